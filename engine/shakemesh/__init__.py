@@ -1,0 +1,72 @@
+"""Real-time ground-motion interpolation: station readings in, mesh maps out.
+
+The names here are the public interface. Each loads on first use, so that the command line
+starts without numba or xarray.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from shakemesh.core.errors import InputError, MissingExtraError, ShakemeshError, ShakemeshWarning
+from shakemesh.core.version import __version__
+
+if TYPE_CHECKING:
+    from shakemesh.core.jis import mesh_code, mesh_code_centre
+    from shakemesh.core.mesh import Mesh
+    from shakemesh.core.observations import Observations
+    from shakemesh.core.points import Points
+    from shakemesh.interpolation.engine import Engine, interpolate
+    from shakemesh.readers.masks import read_mask
+    from shakemesh.readers.observations import read_observations
+    from shakemesh.readers.points import read_points
+    from shakemesh.readers.stations import read_stations
+    from shakemesh.readers.vs30 import read_vs30
+    from shakemesh.writers.dispatch import write
+
+_HOMES = {
+    "Engine": "interpolation.engine",
+    "Mesh": "core.mesh",
+    "Observations": "core.observations",
+    "Points": "core.points",
+    "interpolate": "interpolation.engine",
+    "mesh_code": "core.jis",
+    "mesh_code_centre": "core.jis",
+    "read_mask": "readers.masks",
+    "read_observations": "readers.observations",
+    "read_points": "readers.points",
+    "read_stations": "readers.stations",
+    "read_vs30": "readers.vs30",
+    "write": "writers.dispatch",
+}
+
+__all__ = [
+    "Engine",
+    "InputError",
+    "Mesh",
+    "MissingExtraError",
+    "Observations",
+    "Points",
+    "ShakemeshError",
+    "ShakemeshWarning",
+    "__version__",
+    "interpolate",
+    "mesh_code",
+    "mesh_code_centre",
+    "read_mask",
+    "read_observations",
+    "read_points",
+    "read_stations",
+    "read_vs30",
+    "write",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'shakemesh' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"shakemesh.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

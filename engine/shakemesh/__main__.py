@@ -1,0 +1,5 @@
+"""python -m shakemesh"""
+
+from shakemesh.cli.app import main
+
+main()

@@ -1,0 +1,49 @@
+"""The shakemesh command."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from shakemesh.cli import demo, map
+from shakemesh.cli.command import add_command
+from shakemesh.core.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"shakemesh {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Ground-motion maps from station readings.
+
+    Example: shakemesh map stations.csv -o si.png
+    """
+
+
+add_command(app, "demo", demo.run, demo.FLAGS)
+add_command(app, "map", map.run, map.FLAGS, inputs="Tables of station readings.")
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(
+            stream, io.TextIOWrapper
+        ):  # a console that lacks Japanese must not stop a run
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="shakemesh")

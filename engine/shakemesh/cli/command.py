@@ -1,0 +1,110 @@
+"""Turning a function of Settings into a command: flags, warnings, summary and exit code."""
+
+import inspect
+import json
+import sys
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from shakemesh.cli.configuration import flag_of, load_settings
+from shakemesh.cli.settings import Settings
+from shakemesh.core.errors import InputError, ShakemeshError, ShakemeshWarning
+
+_COMMANDS: set[str] = set()
+
+
+@dataclass
+class Summary:
+    """What a run did: lines for people, and facts for programs."""
+
+    lines: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def add(self, line: str, **facts: Any) -> None:
+        self.lines += [line] if line else []
+        self.facts |= facts
+
+
+def say(message: str) -> None:
+    """Progress and warnings go to standard error. A file's text cannot steer the terminal."""
+    print(_printable(message), file=sys.stderr, flush=True)
+
+
+def add_command(
+    app: typer.Typer,
+    name: str,
+    run: Callable[[Settings], Summary],
+    groups: Mapping[str, Sequence[str]],
+    inputs: str | None = None,
+) -> None:
+    """Register `run`, with the settings in `groups` as flags. `inputs` describes INPUT, if any."""
+
+    def invoke(config: Path | None, **given: Any) -> None:
+        flags = {key: value for key, value in given.items() if value not in (None, [], False)}
+        raise typer.Exit(_execute(lambda: load_settings(config, flags, name, _COMMANDS), run))
+
+    parameters = [_flag(key, panel) for panel, keys in groups.items() for key in keys]
+    config = typer.Option("--config", "-c", metavar="FILE", help="TOML settings; flags win.")
+    parameters += [_flag("as_json", None), _parameter("config", Path | None, config)]
+    if inputs:
+        argument = typer.Argument(metavar="INPUT", help=inputs, show_default=False)
+        parameters.append(_parameter("input", list[str] | None, argument))
+    invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    invoke.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    _COMMANDS.add(name)
+    app.command(name, help=inspect.getdoc(run))(invoke)
+
+
+def _flag(name: str, panel: str | None) -> inspect.Parameter:
+    setting = Settings.model_fields[name]
+    extra: Any = setting.json_schema_extra
+    flag = typer.Option(
+        flag_of(name),
+        *extra["flags"],
+        metavar=extra["metavar"] or None,
+        help=setting.description,
+        rich_help_panel=panel or None,
+        show_default=False,
+    )
+    kind = list[str] if extra["many"] else str if extra["metavar"] else bool
+    return _parameter(name, kind | None, flag)
+
+
+def _parameter(name: str, kind: Any, declaration: Any) -> inspect.Parameter:
+    annotation = Annotated[kind, declaration]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _execute(load: Callable[[], Settings], run: Callable[[Settings], Summary]) -> int:
+    cautions: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in cautions and len(cautions) < 10_000:
+            cautions.append(str(message))
+            say(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ShakemeshWarning)
+            warnings.showwarning = show
+            settings = load()
+            summary = run(settings)
+    except (ShakemeshError, OSError, MemoryError) as error:
+        say(f"error: {str(error) or 'out of memory'}")
+        return 2 if isinstance(error, InputError) else 1
+    if settings.as_json:
+        print(json.dumps(summary.facts | {"warnings": cautions}, indent=2, allow_nan=False))
+    elif summary.lines:
+        print(_printable("\n".join(summary.lines)))
+    return 0
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c in "\n\u3000" else repr(c)[1:-1] for c in text)

@@ -1,0 +1,1 @@
+"""Measures, observations, meshes and points: what every other layer speaks in."""

@@ -1,0 +1,49 @@
+"""Things that have a value at any place: Vs30 sources and masks."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from shakemesh.core.arrays import Flags, Floats
+from shakemesh.core.mesh import Mesh
+from shakemesh.core.points import Points, Target
+from shakemesh.core.provenance import Source
+
+# From the softest peat to the hardest rock. Anything else is another unit or another quantity.
+VS_RANGE_M_S = (20.0, 5000.0)
+
+
+@runtime_checkable
+class Vs30Source(Protocol):
+    @property
+    def source(self) -> Source: ...
+
+    def vs30_at(self, target: Target) -> Floats:
+        """Vs30 in m/s, in the target's shape; NaN where there is none."""
+
+    def vs30_near(self, points: Points) -> Floats:
+        """The same for stations, which may stand just off the edge of the data."""
+
+
+@runtime_checkable
+class Mask(Protocol):
+    @property
+    def source(self) -> Source: ...
+
+    def covers(self, target: Target) -> Flags:
+        """True where the map should have values."""
+
+
+def evaluate(
+    function: Callable[[Floats, Floats], NDArray[Any]], target: Target, dtype: DTypeLike
+) -> NDArray[Any]:
+    """Apply a function of longitude and latitude to a target, in bounded working memory."""
+    if not isinstance(target, Mesh):
+        return function(target.lon, target.lat).astype(dtype)
+    result = np.empty(target.shape, dtype)
+    for rows, strip in target.strips():
+        lon, lat = strip.lonlat()
+        result[rows] = function(lon.ravel(), lat.ravel()).reshape(strip.shape)
+    return result

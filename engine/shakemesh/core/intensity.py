@@ -1,0 +1,27 @@
+"""The JMA intensity scale: its rounding, classes and colours."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shakemesh.core.arrays import Floats, Ints
+
+CLASS_NAMES = ("0", "1", "2", "3", "4", "5-", "5+", "6-", "6+", "7")
+CLASS_STARTS = (0.5, 1.5, 2.5, 3.5, 4.5, 5.0, 5.5, 6.0, 6.5)
+# JMA gives class 0 no colour; white stands for it.
+CLASS_COLOURS = (
+    "#FFFFFF", "#F2F2FF", "#00AAFF", "#0041FF", "#FAE696",
+    "#FFE600", "#FF9900", "#FF2800", "#A50021", "#B40068",
+)  # fmt: skip
+
+
+def reported_intensity(intensity: ArrayLike) -> Floats:
+    """Round to two decimals, then cut to one: 4.495 gives 4.5 and 4.494 gives 4.4."""
+    # The nudge keeps a float32 4.495, which lies just below the decimal, on the upper side.
+    hundredths = np.floor(np.asarray(intensity, dtype=np.float64) * 100 + 0.5 + 1e-4)
+    return np.asarray(np.floor(hundredths / 10) / 10)
+
+
+def class_index(intensity: ArrayLike) -> Ints:
+    """Position in CLASS_NAMES of an unrounded intensity; -1 for NaN."""
+    reported = reported_intensity(intensity)
+    return np.where(np.isnan(reported), -1, np.searchsorted(CLASS_STARTS, reported, side="right"))

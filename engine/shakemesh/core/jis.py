@@ -1,0 +1,99 @@
+"""Codes of the Japanese standard mesh (JIS X 0410), and of its 100 m and 50 m divisions."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shakemesh.core.arrays import Floats, Ints, Texts
+from shakemesh.core.errors import InputError
+
+KM_ROWS_PER_DEGREE = 120
+KM_COLUMNS_PER_DEGREE = 80
+WEST_DEGREES = 100
+NORTH_DEGREES = 200 / 3  # the two leading digits are 1.5 x latitude
+
+# How each level splits the 1 km cell further. A split in two adds a quadrant digit 1-4;
+# any other adds a row digit and a column digit.
+SPLITS = {
+    "jis-1km": (),
+    "jis-500m": (2,),
+    "jis-250m": (2, 2),
+    "jis-125m": (2, 2, 2),
+    "jis-100m": (10,),
+    "jis-50m": (10, 2),
+}
+_SPLITS_TO_KM = (8, 10)
+# In cells. 34.05° is an edge, but its float lies a hair to the south of it.
+EDGE_TOLERANCE = 1e-7
+
+
+def cells_per_km(cell: str) -> int:
+    return math.prod(_splits(cell)) // math.prod(_SPLITS_TO_KM)
+
+
+def code_digits(cell: str) -> int:
+    return 4 + sum(1 if split == 2 else 2 for split in _splits(cell))
+
+
+def encode(row: Ints, column: Ints, cell: str) -> Ints:
+    """Codes of cells counted from the equator and from 100°E."""
+    size = math.prod(_splits(cell))
+    code = row // size * 100 + column // size
+    for split in _splits(cell):
+        size //= split
+        north, east = row // size % split, column // size % split
+        code = code * 10 + 2 * north + east + 1 if split == 2 else code * 100 + north * 10 + east
+    return code
+
+
+def decode(code: Ints, cell: str) -> tuple[Ints, Ints]:
+    """Row and column of each code; the inverse of `encode`."""
+    row, column, size, rest = np.zeros_like(code), np.zeros_like(code), 1, code
+    valid = code >= 0
+    for split in reversed(_splits(cell)):
+        rest, digits = np.divmod(rest, 10 if split == 2 else 100)
+        north, east = np.divmod(digits - 1, 2) if split == 2 else np.divmod(digits, 10)
+        valid &= (north >= 0) & (north < split) & (east < split)
+        row, column, size = row + north * size, column + east * size, size * split
+    valid &= (rest < 10_000) & (rest % 100 < 80)
+    if not valid.all():
+        raise InputError(f"{np.extract(~valid, code)[0]} is not a {cell} mesh code")
+    return row + rest // 100 * size, column + rest % 100 * size
+
+
+def format_codes(code: Ints, cell: str) -> Texts:
+    return np.char.zfill(code.astype(str), code_digits(cell))
+
+
+def mesh_code(lon: ArrayLike, lat: ArrayLike, cell: str) -> str | Texts:
+    """The code of the cell at each position. An edge belongs to the cell north or east of it."""
+    east, north = np.broadcast_arrays(np.asarray(lon, float) - WEST_DEGREES, np.asarray(lat, float))
+    if not np.all((east >= 0) & (east < 80) & (north >= 0) & (north < NORTH_DEGREES)):
+        raise InputError("Japanese mesh codes exist only within 100-180°E and 0-66.6°N")
+    per_km = cells_per_km(cell)
+    row = np.floor(north * KM_ROWS_PER_DEGREE * per_km + EDGE_TOLERANCE).astype(np.int64)
+    column = np.floor(east * KM_COLUMNS_PER_DEGREE * per_km + EDGE_TOLERANCE).astype(np.int64)
+    codes = format_codes(np.asarray(encode(row, column, cell)), cell)
+    return str(codes) if codes.ndim == 0 else codes
+
+
+def mesh_code_centre(code: ArrayLike, cell: str) -> tuple[Floats, Floats]:
+    """Longitude and latitude of each cell's centre. Digits alone do not give the level."""
+    texts = np.asarray(code).astype(str)
+    sound = np.char.isdecimal(texts) & (np.char.str_len(texts) == code_digits(cell))
+    if not sound.all():
+        raise InputError(
+            f"{str(np.extract(~sound, texts)[0])!r} is not a {cell} mesh code, "
+            f"which has {code_digits(cell)} digits"
+        )
+    row, column = decode(texts.astype(np.int64), cell)
+    per_km = cells_per_km(cell)
+    lon = WEST_DEGREES + (column + 0.5) / (KM_COLUMNS_PER_DEGREE * per_km)
+    return lon, (row + 0.5) / (KM_ROWS_PER_DEGREE * per_km)
+
+
+def _splits(cell: str) -> tuple[int, ...]:
+    if cell not in SPLITS:
+        raise InputError(f"{cell!r} is not a Japanese mesh; choose from {', '.join(SPLITS)}")
+    return _SPLITS_TO_KM + SPLITS[cell]

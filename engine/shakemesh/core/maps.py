@@ -1,0 +1,129 @@
+"""The layout of a result Dataset: how a target is written into one, and how it is read back."""
+
+import json
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from shakemesh.core.columns import Column
+from shakemesh.core.errors import InputError, some_of
+from shakemesh.core.measures import MEASURES
+from shakemesh.core.mesh import WGS84, Axis, Mesh, parse_crs
+from shakemesh.core.points import Target
+
+FORMAT = "shakemesh-map"
+FORMAT_VERSION = 1
+USED, SET_ASIDE = "used", "set aside"
+
+_LON = {"standard_name": "longitude", "long_name": "Longitude", "units": "degrees_east"}
+_LAT = {"standard_name": "latitude", "long_name": "Latitude", "units": "degrees_north"}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One column of a result."""
+
+    column: Column
+    values: xr.DataArray
+    at_stations: xr.DataArray
+
+    @property
+    def estimated_from(self) -> str:
+        return str(self.values.attrs.get("estimated_from", ""))
+
+
+def coordinates_of(target: Target) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """A target's dimensions and coordinate variables."""
+    if not isinstance(target, Mesh):
+        own = target.own_columns
+        coordinates: dict[str, Any] = {
+            "lon": ("point", target.lon.copy(), _LON),
+            "lat": ("point", target.lat.copy(), _LAT),
+            "crs": ((), np.int32(0), _grid_mapping(WGS84)),
+        }
+        # Numbered, because a user's header may be any text and a variable's name may not.
+        for index, (header, texts) in enumerate(own):
+            coordinates[f"point_column_{index}"] = "point", texts.copy(), {"long_name": header}
+        if any(target.station):
+            coordinates["point_name"] = "point", target.station.copy(), {"long_name": "Point name"}
+        return ("point",), coordinates
+    axes = [[axis.first, axis.count, str(axis.step)] for axis in (target.x_axis, target.y_axis)]
+    layout = json.dumps({"cell": target.cell, "crs": target.crs, "axes": axes})
+    crs = (), np.int32(0), _grid_mapping(target.crs) | {"mesh": layout}
+    if target.is_geographic:
+        lat, lon = ("lat", target.y, _LAT | {"axis": "Y"}), ("lon", target.x, _LON | {"axis": "X"})
+        return ("lat", "lon"), {"lat": lat, "lon": lon, "crs": crs}
+    y, x = _projected_axis("y", target), _projected_axis("x", target)
+    return ("y", "x"), {"y": ("y", target.y, y), "x": ("x", target.x, x), "crs": crs}
+
+
+def mesh_of(result: xr.Dataset) -> Mesh | None:
+    """The mesh that a result lies on; None for points."""
+    if "point" in result.dims:
+        return None
+    layout = json.loads(result["crs"].attrs["mesh"])
+    x_axis, y_axis = (Axis(first, count, Fraction(step)) for first, count, step in layout["axes"])
+    mesh = Mesh(layout["cell"], layout["crs"], x_axis, y_axis)
+    y, x = (result[name].values for name in result["nearest_km"].dims)
+    if not (np.array_equal(x, mesh.x) and np.array_equal(y, mesh.y)):
+        raise InputError("this map was cut or reordered after it was made, so its mesh is unknown")
+    return mesh
+
+
+def own_columns_of(result: xr.Dataset) -> list[xr.DataArray]:
+    """The columns that the points came with; `long_name` is each one's header."""
+    count = sum(str(name).startswith("point_column_") for name in result.coords)
+    return [result[f"point_column_{index}"] for index in range(count)]
+
+
+def layers_of(result: xr.Dataset) -> list[Layer]:
+    """Every measure and period of a result, in the order of the measure table."""
+    layers = []
+    for name, values in result.data_vars.items():
+        stations = result.get(f"station_{name}")
+        if stations is None or (name not in MEASURES and "column_names" not in values.attrs):
+            continue
+        if name in MEASURES and not MEASURES[str(name)].is_spectrum:
+            layers.append(Layer(Column(str(name)), values, stations))
+            continue
+        columns = map(Column.parse, values.attrs["column_names"].split())
+        column_at = {column.period_s: column for column in columns}
+        for index, period_s in enumerate(result[f"{name}_period"].values.tolist()):
+            layers.append(Layer(column_at[period_s], values[index], stations[index]))
+    return sorted(layers, key=lambda layer: layer.column.order)
+
+
+def choose_layer(result: xr.Dataset, name: str | None = None) -> Layer:
+    """The named column; by default the first choice among those that were measured."""
+    layers = layers_of(result)
+    if not layers:
+        raise InputError("the map has no measure yet")
+    if name is None:
+        rank = {"si": 0, "intensity": 1, "pgv": 2}
+        return min(layers, key=lambda x: (bool(x.estimated_from), rank.get(x.column.name, 3)))
+    column = Column.parse(name)
+    for layer in layers:
+        if layer.column == column:
+            return layer
+    raise InputError(
+        f"the map has no {name}; it has {some_of((x.column.name for x in layers), 12)}"
+    )
+
+
+@cache
+def _grid_mapping(crs: str) -> dict[str, Any]:
+    return parse_crs(crs).to_cf()
+
+
+def _projected_axis(name: str, mesh: Mesh) -> dict[str, str]:
+    unit_m = parse_crs(mesh.crs).axis_info[0].unit_conversion_factor
+    return {
+        "standard_name": f"projection_{name}_coordinate",
+        "long_name": "Easting" if name == "x" else "Northing",
+        "units": "m" if unit_m == 1 else f"{unit_m} m",
+        "axis": name.upper(),
+    }

@@ -1,0 +1,135 @@
+"""Station readings: one row per station and event, one column per measure or period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shakemesh.core.arrays import Flags, Floats, Ints, Texts
+from shakemesh.core.columns import Column
+from shakemesh.core.errors import InputError, some_of
+from shakemesh.core.provenance import Source
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROW_FIELDS = ("station", "event", "time", "lon", "lat", "vs30", "vs20", "origin")
+
+
+@dataclass(frozen=True)
+class SetAside:
+    """A row that takes no part in the map, and why."""
+
+    station: str
+    reason: str
+    origin: str = ""  # file and row
+    event: str = ""
+    lon: float = np.nan
+    lat: float = np.nan
+
+    def __str__(self) -> str:
+        where = ", ".join(filter(None, [self.origin, self.station and f"station {self.station}"]))
+        return f"{where}: {self.reason}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """Usable rows as arrays, and the rows that were set aside. Use `read_observations`."""
+
+    station: Texts
+    event: Texts  # "" where not given
+    time: NDArray[np.datetime64]  # UTC; NaT where not given
+    lon: Floats
+    lat: Floats
+    vs30: Floats  # NaN where not given, like vs20 and values
+    vs20: Floats
+    origin: Texts
+    columns: tuple[Column, ...]
+    values: Floats
+    set_aside: tuple[SetAside, ...] = ()
+    sources: tuple[Source, ...] = ()
+
+    @property
+    def events(self) -> list[str]:
+        return sorted(set(self.event.tolist()))
+
+    def take(self, rows: Ints | Flags) -> "Observations":
+        taken = {name: getattr(self, name)[rows] for name in _ROW_FIELDS}
+        return replace(self, values=self.values[rows], **taken)
+
+    def of_event(self, event: str) -> "Observations":
+        """One event's rows. Rows set aside for naming no event stay on its list."""
+        known = sorted({*self.events, *(row.event for row in self.set_aside)} - {""})
+        if event not in known:
+            there = f"the events are {some_of(known, 10)}" if known else "no row names an event"
+            raise InputError(f"there is no event {event!r}; {there}")
+        set_aside = tuple(row for row in self.set_aside if row.event in (event, ""))
+        return replace(self.take(self.event == event), set_aside=set_aside).without_empty_columns()
+
+    def without_empty_columns(self) -> "Observations":
+        filled = ~np.isnan(self.values).all(axis=0)
+        if filled.all():
+            return self
+        columns = tuple(self.columns[index] for index in np.flatnonzero(filled))
+        return replace(self, columns=columns, values=self.values[:, filled])
+
+    def values_for(self, columns: Sequence[Column]) -> Floats:
+        """A copy of the values under other columns, NaN in those that this table lacks."""
+        if tuple(columns) == self.columns:
+            return self.values.copy()
+        place = {column: index for index, column in enumerate(self.columns)}
+        padded = np.column_stack([self.values, np.full(len(self), np.nan)])
+        return padded[:, [place.get(column, -1) for column in columns]]
+
+    def setting_aside(self, reasons: Texts) -> "Observations":
+        """Move each row that has a reason to the set-aside list."""
+        bad = reasons != ""
+        if not bad.any():
+            return self
+        moved = tuple(
+            SetAside(
+                self.station[i], reasons[i], self.origin[i], self.event[i], self.lon[i], self.lat[i]
+            )
+            for i in np.flatnonzero(bad)
+        )
+        return replace(self.take(~bad), set_aside=self.set_aside + moved)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """The usable rows as a table that `read_observations` takes back."""
+        import pandas as pd
+
+        table: dict[str, Any] = {"station": self.station, "lon": self.lon, "lat": self.lat}
+        if any(self.event):
+            table = {"event": self.event} | table
+        if not np.isnat(self.time).all():
+            table["time"] = pd.DatetimeIndex(self.time, tz="UTC")
+        velocities = {"vs30": self.vs30, "vs20": self.vs20}
+        table |= {name: speed for name, speed in velocities.items() if not np.isnan(speed).all()}
+        table |= {column.name: self.values[:, i] for i, column in enumerate(self.columns)}
+        return pd.DataFrame(table)
+
+    def __len__(self) -> int:
+        return len(self.station)
+
+    def __repr__(self) -> str:
+        names = some_of(column.name for column in self.columns)
+        return f"<Observations: {len(self)} rows of {names}; {len(self.set_aside)} set aside>"
+
+
+def concatenate(parts: Sequence[Observations]) -> Observations:
+    """All the rows of several tables, under the union of their columns."""
+    if len(parts) == 1:
+        return parts[0]
+    columns = sorted({c for part in parts for c in part.columns}, key=lambda c: c.order)
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _ROW_FIELDS
+    }
+    return Observations(
+        columns=tuple(columns),
+        values=np.concatenate([part.values_for(columns) for part in parts]),
+        set_aside=tuple(row for part in parts for row in part.set_aside),
+        sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
+        **joined,
+    )

@@ -1,0 +1,45 @@
+"""A list of places to estimate at."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shakemesh.core.arrays import Floats, Texts
+from shakemesh.core.mesh import Mesh
+from shakemesh.core.provenance import Source
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Points:
+    """Places in input order. Use `read_points`."""
+
+    lon: Floats  # NaN, with lat, where a row's position is unusable; its results are NaN
+    lat: Floats
+    vs30: Floats  # NaN where unknown
+    station: Texts  # "" where unnamed
+    own_columns: tuple[tuple[str, Texts], ...] = ()  # each header and its cells, as typed
+    sources: tuple[Source, ...] = ()
+
+    @classmethod
+    def at(cls, lon: Floats, lat: Floats) -> "Points":
+        return cls(lon, lat, np.full(len(lon), np.nan), np.full(len(lon), "", dtype=object))
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (len(self.lon),)
+
+    @property
+    def size(self) -> int:
+        return len(self.lon)
+
+    def lonlat(self) -> tuple[Floats, Floats]:
+        return self.lon, self.lat
+
+    def __len__(self) -> int:
+        return len(self.lon)
+
+    def __repr__(self) -> str:
+        return f"{len(self):,} points"
+
+
+Target = Mesh | Points

@@ -1,0 +1,93 @@
+"""Checks across rows: repeated stations, and positions far from all the others."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from shakemesh.core.arrays import Texts
+from shakemesh.core.errors import InputError, some_of
+from shakemesh.core.geodesy import distance_km, wrap_near
+from shakemesh.core.observations import Observations
+
+# Japan's remotest station is 1,900 km from Tokyo. A lost sign or a 0,0 lands much farther away.
+_STRAY_KM = 2500.0
+_STRAY_SPREADS = 10.0
+
+
+def screen(observations: Observations) -> Observations:
+    """Set aside the rows that the rest of the table contradicts."""
+    for check in (_unnamed_events, _strays, _repeats):
+        if len(observations) > 1:
+            observations = observations.setting_aside(check(observations))
+    return observations
+
+
+def require_usable(observations: Observations) -> None:
+    if not len(observations):
+        names = some_of(source.name for source in observations.sources) or "the table"
+        causes = some_of(observations.set_aside, 3, "; ") or "it has no rows"
+        raise InputError(f"no usable station in {names}: {causes}")
+
+
+def require_one_event(observations: Observations) -> None:
+    events = [event for event in observations.events if event]
+    if len(events) > 1:
+        names = some_of(source.name for source in observations.sources) or "the table"
+        raise InputError(
+            f"{names} holds {len(events)} events ({some_of(events)}), and a map shows one: "
+            "choose it with --event, or event= in read_observations"
+        )
+
+
+def _no_reasons(observations: Observations) -> Texts:
+    return np.full(len(observations), "", dtype=object)
+
+
+def _unnamed_events(observations: Observations) -> Texts:
+    reasons = _no_reasons(observations)
+    if len(observations.events) > 2:
+        reasons[observations.event == ""] = "column event is empty, in a table of several events"
+    return reasons
+
+
+def _strays(observations: Observations) -> Texts:
+    reasons, lon, lat = _no_reasons(observations), observations.lon, observations.lat
+    if len(observations) < 4:
+        return reasons
+    radians = np.radians(lon)
+    mean_lon = float(np.degrees(np.arctan2(np.sin(radians).sum(), np.cos(radians).sum())))
+    away_km = distance_km(lon, lat, np.median(wrap_near(lon, mean_lon)), np.median(lat))
+    limit_km = max(_STRAY_KM, _STRAY_SPREADS * float(np.percentile(away_km, 75, method="lower")))
+    for row in np.flatnonzero(away_km > limit_km):
+        reasons[row] = (
+            f"lon {lon[row]:g}, lat {lat[row]:g} is {away_km[row]:,.0f} km from the other "
+            "stations: is a sign lost, or are longitude and latitude swapped?"
+        )
+    return reasons
+
+
+def _repeats(observations: Observations) -> Texts:
+    """Keep a station's latest row. Where rows disagree and none is later, trust none."""
+    reasons = _no_reasons(observations)
+    keys = observations.station.tolist()
+    if len([event for event in observations.events if event]) > 1:
+        keys = list(zip(observations.event.tolist(), keys, strict=True))
+    if len(set(keys)) == len(keys):
+        return reasons
+    rows_of = defaultdict(list)
+    for row, key in enumerate(keys):
+        rows_of[key].append(row)
+    content = np.column_stack(
+        [observations.lon, observations.lat, observations.vs30, observations.values]
+    )
+    for rows in (np.array(rows) for rows in rows_of.values() if len(rows) > 1):
+        times = observations.time[rows]
+        older = times < times.max()  # all False if any time is missing
+        reasons[rows[older]] = "repeated station: a row with a later time replaces this one"
+        first, *others = latest = rows[~older]
+        if all(np.array_equal(content[first], content[row], equal_nan=True) for row in others):
+            reasons[others] = f"repeated station: the same as {observations.origin[first]}"
+        else:
+            where = some_of(observations.origin[latest], 3, " and ")
+            reasons[latest] = f"repeated station with different values, in {where}"
+    return reasons

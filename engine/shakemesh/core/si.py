@@ -1,0 +1,29 @@
+"""The SI value, and the estimates that stand in for measures nobody reported."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from shakemesh.core.arrays import Floats
+
+SI_PERIODS_S = np.arange(1, 26) / 10
+SI_DAMPING_PERCENT = 20.0
+
+# Both checked on 782 K-NET and KiK-net records; docs/method.md gives their scatter.
+SI_PER_PGV = 1.18
+INTENSITY_AT_UNIT_SI = 2.39
+INTENSITY_PER_LOG10_SI = 1.92
+
+
+def spans_si_periods(periods_s: Sequence[float]) -> bool:
+    return bool(periods_s and periods_s[0] <= SI_PERIODS_S[0] and periods_s[-1] >= SI_PERIODS_S[-1])
+
+
+def si_weights(periods_s: Sequence[float]) -> Floats:
+    """Weights that turn Sv at these rising periods into SI.
+
+    SI is the trapezoid mean of Sv at 0.1, 0.2, ... 2.5 s; other periods are joined by lines.
+    """
+    trapezoid = np.r_[0.5, np.ones(len(SI_PERIODS_S) - 2), 0.5] / (len(SI_PERIODS_S) - 1)
+    shares = [np.interp(SI_PERIODS_S, periods_s, unit) for unit in np.eye(len(periods_s))]
+    return np.asarray(np.array(shares) @ trapezoid)

@@ -1,0 +1,1 @@
+"""The mapping engine and its kernels."""

@@ -1,0 +1,120 @@
+"""A target cut into tiles: its planes, and the kernel runs that fill them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shakemesh.core.arrays import Floats, Floats32, Ints
+from shakemesh.core.errors import InputError
+from shakemesh.core.memory import require_memory
+from shakemesh.core.mesh import Mesh
+from shakemesh.core.points import Points, Target
+from shakemesh.core.threads import run_all, thread_count
+from shakemesh.interpolation.kernels.geometry import bound_tiles, mark_stale
+from shakemesh.interpolation.kernels.mapping import map_tiles
+from shakemesh.interpolation.kernels.records import (
+    BLOCK,
+    TILE,
+    Program,
+    Sources,
+    Tiles,
+    aligned,
+    new_scratch,
+)
+from shakemesh.interpolation.positions import mesh_cells, point_cells
+
+_JOBS_PER_THREAD = 4  # enough to even out the load, and to answer Ctrl-C
+_LEAST_TILES_PER_JOB = 48  # waking a thread costs about this much
+
+
+class Canvas:
+    def __init__(self, target: Target) -> None:
+        if not isinstance(target, Mesh | Points):
+            raise InputError(
+                "the target must come from Mesh.from_bbox or read_points, "
+                f"not be a {type(target).__name__}"
+            )
+        self.target = target
+        self._point_of_cell: Ints | None = None
+        if isinstance(target, Mesh):
+            self._require_room(planes=3 if target.is_geographic else 9)
+            self.cells = mesh_cells(target)
+        else:
+            self.cells, self._point_of_cell = point_cells(target)
+        count = self.cells.tile_rows * self.cells.tile_columns
+        self._tiles = Tiles(np.empty((count, 4)), np.full(count, np.inf), np.ones(count, bool))
+        bound_tiles(self.cells, TILE - 1 if isinstance(target, Mesh) else 1, self._tiles.spheres_m)
+        row, column = np.divmod(np.arange(count), self.cells.tile_columns)
+        self._block_of_tile = row // BLOCK * self.cells.tile_columns + column // BLOCK
+
+    def new_planes(self, count: int) -> Floats32:
+        self._require_room(count)
+        return aligned((count, self.cells.tile_rows * TILE, self.cells.tile_columns * TILE))
+
+    def paint(self, plane: Floats32, values: NDArray[Any]) -> None:
+        """Fill a plane from an array of the target's shape."""
+        if self._point_of_cell is None:
+            rows, columns = values.shape
+            plane[:rows, :columns] = values
+            plane[:rows, columns:] = plane[:rows, columns - 1 : columns]
+            plane[rows:] = plane[rows - 1]
+        else:
+            plane.ravel()[:] = values[self._point_of_cell]
+
+    def crop(self, planes: Floats32, copy: bool = False) -> Floats32:
+        """Planes in the target's shape: a view, unless they are points or `copy` is set."""
+        if self._point_of_cell is not None:
+            size = self.target.size
+            cropped = np.empty((len(planes), size), np.float32)
+            cropped[:, self._point_of_cell[:size]] = planes.reshape(len(planes), -1)[:, :size]
+            return cropped
+        view = planes[(slice(None), *map(slice, self.target.shape))]
+        if not copy:
+            return view
+        self._require_room(len(planes))
+        copied = np.empty(view.shape, np.float32)
+        run_all(lambda index: np.copyto(copied[index], view[index]), range(len(view)))
+        return copied
+
+    def invalidate(self, changed_m: Floats | None = None) -> None:
+        """Mark the tiles that stations at these positions can change; by default, all."""
+        if changed_m is None:
+            self._tiles.stale[:] = True
+        else:
+            mark_stale(self._tiles, changed_m)
+
+    def refresh(self, sources: Sources, program: Program, fixed: Floats32, planes: Floats32) -> int:
+        """Compute the stale tiles. Returns how many cells that was."""
+        fixed_rows, plane_rows = fixed.reshape(-1, TILE), planes.reshape(-1, TILE)
+
+        def work(queue: Ints, first_of_block: Ints) -> None:
+            map_tiles(
+                self.cells, self._tiles, queue, first_of_block, sources, program,
+                fixed_rows, plane_rows, new_scratch(sources, program),
+            )  # fmt: skip
+
+        stale = np.flatnonzero(self._tiles.stale)
+        self._share_out(stale, work)
+        self._tiles.stale[stale] = False
+        return min(len(stale) * TILE * TILE, self.target.size)
+
+    def _share_out(self, tiles: Ints, work: Callable[[Ints, Ints], None]) -> None:
+        queue = tiles[np.argsort(self._block_of_tile[tiles], kind="stable")]
+        blocks = self._block_of_tile[queue]
+        borders = np.flatnonzero(blocks[1:] != blocks[:-1]) + 1
+        first_of_block = np.concatenate([[0], borders, [len(queue)]])
+        wanted = max(thread_count() * _JOBS_PER_THREAD, len(queue) // 20_000)
+        count = min(wanted, len(queue) // _LEAST_TILES_PER_JOB + 1, len(borders) + 1, len(queue))
+        cuts = [job * (len(borders) + 1) // count for job in range(count + 1)] if count else []
+        # Threads start far apart: two that touch one fresh huge page both pay to clear it.
+        jobs = sorted(range(count), key=lambda job: job % _JOBS_PER_THREAD)
+        run_all(lambda job: work(queue, first_of_block[cuts[job] : cuts[job + 1] + 1]), jobs)
+
+    def _require_room(self, planes: int) -> None:
+        require_memory(
+            4 * planes * self.target.size,
+            f"a mesh of {self.target!r}",
+            "Choose a larger cell, a smaller bbox or fewer measures",
+        )

@@ -1,0 +1,52 @@
+"""Packing station values for the kernels, with columns grouped by the stations that have them."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from shakemesh.core.arrays import Floats, Ints, Texts
+from shakemesh.core.geodesy import MEAN_RADIUS_KM
+from shakemesh.interpolation.kernels.records import Sources
+
+
+def canonical_order(lon: Floats, lat: Floats, names: Texts | Floats) -> Ints:
+    """An order that depends only on the stations, so that sums round alike however they came."""
+    position = lon % 360 + 1j * lat
+    order = np.argsort(position)
+    if (position[order[1:]] == position[order[:-1]]).any():
+        by_name = np.argsort(names)
+        order = by_name[np.argsort(position[by_name], kind="stable")]
+    return order
+
+
+def pack_sources(
+    xyz_m: Floats,
+    values: Floats,
+    slots: Ints,
+    neighbours: int | None,
+    max_distance_km: float | None = None,
+) -> tuple[Sources, Ints]:
+    """Sources for stations in canonical order, and the order that their columns were put in."""
+    present = ~np.isnan(values.T)
+    columns_of = defaultdict(list)
+    for column, has_it in enumerate(present):
+        columns_of[has_it.tobytes()].append(column)
+    groups = list(columns_of.values())
+    members = [np.flatnonzero(present[group[0]]) for group in groups]
+    order = np.concatenate(groups)
+    sources = Sources(
+        xyz_m=xyz_m,
+        values=np.ascontiguousarray(values[:, order], dtype=np.float32),
+        slots=slots[order],
+        first_column=np.cumsum([0, *map(len, groups)]),
+        members=np.concatenate(members),
+        first_member=np.cumsum([0, *map(len, members)]),
+        neighbours=int(min(neighbours or len(xyz_m), len(xyz_m))),
+        max_distance_m=math.inf if max_distance_km is None else _chord_m(max_distance_km),
+    )
+    return sources, order
+
+
+def _chord_m(arc_km: float) -> float:
+    return 2e3 * MEAN_RADIUS_KM * math.sin(min(arc_km / 2 / MEAN_RADIUS_KM, math.pi / 2))

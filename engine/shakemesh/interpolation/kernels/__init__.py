@@ -1,0 +1,1 @@
+"""Compiled code. It knows tiles, stations and columns, and nothing of measures."""

@@ -1,0 +1,41 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from importlib import resources
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they do without numba's reference counts, whose atomic updates
+# would make the threads fight over every shared array.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+# numba tests every signed index for wrap-around; an unsigned one it takes as it is.
+unsigned = np.uint64
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, cached on disk wherever that is possible."""
+    # numba watches only the kernel's own file, and would keep code built from older helpers.
+    function.__qualname__ += f"_{_sources_digest()}"
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+@cache
+def _sources_digest() -> str:
+    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
+    sources = b"".join(file.read_bytes() for file in files if file.name.endswith(".py"))
+    return hashlib.sha256(sources).hexdigest()[:12]

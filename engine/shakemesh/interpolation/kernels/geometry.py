@@ -1,0 +1,66 @@
+"""Where cells and tiles are, and which tiles a station can change."""
+
+import math
+
+from shakemesh.core.arrays import Floats
+from shakemesh.interpolation.kernels.compiling import helper, kernel
+from shakemesh.interpolation.kernels.records import TILE, Cells, Scratch, Tiles
+
+Position = tuple[float, float, float]
+
+
+@helper
+def cell_position_m(cells: Cells, row: int, column: int) -> Position:
+    if cells.listed_m.size:
+        listed = cells.listed_m
+        return listed[0, row, column], listed[1, row, column], listed[2, row, column]
+    radius_m, z_m = cells.by_row_m[0, row], cells.by_row_m[1, row]
+    return radius_m * cells.by_column[0, column], radius_m * cells.by_column[1, column], z_m
+
+
+@helper
+def position_in(rows: Floats, index: int) -> Position:
+    return rows[index, 0], rows[index, 1], rows[index, 2]
+
+
+@helper
+def squared_distance(a: Position, b: Position) -> float:
+    x, y, z = a[0] - b[0], a[1] - b[1], a[2] - b[2]
+    return x * x + y * y + z * z
+
+
+@helper
+def place_cells(cells: Cells, top: int, left: int, centre: Position, scratch: Scratch) -> None:
+    """Measure the tile's cells from its centre, which is what lets float32 keep millimetres."""
+    for row in range(TILE):
+        for lane in range(TILE):
+            x, y, z = cell_position_m(cells, top + row, left + lane)
+            scratch.cell_m[row, lane] = x - centre[0]
+            scratch.cell_m[TILE + row, lane] = y - centre[1]
+            scratch.cell_m[2 * TILE + row, lane] = z - centre[2]
+
+
+@kernel
+def bound_tiles(cells: Cells, stride: int, spheres_m: Floats) -> None:
+    """A sphere around each tile. On a mesh the corners suffice: `stride` skips the rest."""
+    for tile in range(len(spheres_m)):
+        top, left = tile // cells.tile_columns * TILE, tile % cells.tile_columns * TILE
+        centre = cell_position_m(cells, top + TILE // 2, left + TILE // 2)
+        farthest = 0.0
+        for row in range(top, top + TILE, stride):
+            for column in range(left, left + TILE, stride):
+                cell = cell_position_m(cells, row, column)
+                farthest = max(farthest, squared_distance(cell, centre))
+        spheres_m[tile, 0], spheres_m[tile, 1], spheres_m[tile, 2] = centre
+        spheres_m[tile, 3] = math.sqrt(farthest) * 1.01
+
+
+@kernel
+def mark_stale(tiles: Tiles, changed_m: Floats) -> None:
+    """Flag the tiles within whose reach a station changed, came or went."""
+    for tile in range(len(tiles.stale)):
+        centre, reach_m = position_in(tiles.spheres_m, tile), tiles.reach_m[tile]
+        for station in range(len(changed_m)):
+            if squared_distance(position_in(changed_m, station), centre) < reach_m * reach_m:
+                tiles.stale[tile] = True
+                break

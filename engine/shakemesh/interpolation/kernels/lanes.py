@@ -1,0 +1,139 @@
+"""A numba type of 16 float32 lanes, one for each cell in a row of a tile.
+
+Its operators become LLVM vector instructions, which LLVM fits to AVX-512, AVX2 or NEON. So the
+kernels are vector code by construction, and do not depend on what an auto-vectoriser can prove.
+A plain number beside a Lanes value stands in every lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+Lanes = Any  # exists only in compiled code
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(ir.IntType(32), LANES)
+_BITS = ir.VectorType(ir.IntType(1), LANES)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    """Lanes of numbers, or of the truth values that comparing them gives."""
+
+
+_LANES_TYPE = _VectorType("shakemesh.Lanes")
+_MASK_TYPE = _VectorType("shakemesh.LaneMask")
+
+
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _BITS if numba_type == _MASK_TYPE else _FLOATS)
+
+
+register_model(_VectorType)(_VectorModel)
+
+
+def _lowered(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """An argument as the emitters want it: numbers broadcast, arrays as pointers to rows."""
+    if isinstance(kind, types.Array):
+        data = context.make_array(kind)(context, builder, value).data
+        return builder.bitcast(data, _FLOATS.as_pointer())
+    if not isinstance(kind, types.Float):
+        return value
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTS(None))
+
+
+def _instruction(result: Any, emit: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for compiled code, from one that emits its LLVM instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        value = emit(builder, *(_lowered(context, builder, *pair) for pair in pairs))
+        return context.get_dummy_value() if result == types.void else value
+
+    def typed(*kinds: Any) -> Any:
+        arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
+        if all((a.dtype, a.ndim, a.layout) == (types.float32, 2, "C") for a in arrays):
+            return result(*kinds), generate
+        return None
+
+    by_arity: list[Callable[..., Any]] = [
+        lambda _: typed(),
+        lambda _, a: typed(a),
+        lambda _, a, b: typed(a, b),
+        lambda _, a, b, c: typed(a, b, c),
+    ]
+    function: Callable[..., Any] = intrinsic(by_arity[emit.__code__.co_argcount - 1])
+    return function
+
+
+def _llvm(builder: Any, name: str, *arguments: Any) -> Any:
+    signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(arguments))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v16f32")
+    return builder.call(function, arguments)
+
+
+def _emit_stream(builder: Any, rows: Any, row: Any, value: Any) -> None:
+    store = builder.store(value, builder.gep(rows, [row]), align=4 * LANES)
+    store.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+
+
+def _emit_power_of_two(builder: Any, whole: Any) -> Any:
+    biased = builder.add(builder.fptosi(whole, _INTS), _INTS([127] * LANES))
+    return builder.bitcast(builder.shl(biased, _INTS([23] * LANES)), _FLOATS)
+
+
+def _emit_exponent(builder: Any, value: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(value, _INTS), _INTS([23] * LANES))
+    return builder.sitofp(builder.sub(biased, _INTS([127] * LANES)), _FLOATS)
+
+
+def _emit_bits(builder: Any, mask: Any) -> Any:
+    return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
+
+
+# Rows of a C-ordered (n, 16) float32 array. Nothing checks bounds.
+get = _instruction(_LANES_TYPE, lambda b, rows, i: b.load(b.gep(rows, [i]), align=4))
+put = _instruction(types.void, lambda b, rows, i, x: b.store(x, b.gep(rows, [i]), align=4))
+# Like put, but past the caches. The array must be aligned to 64 bytes; end with finish_streams.
+stream = _instruction(types.void, _emit_stream)
+finish_streams = _instruction(types.void, lambda b: b.fence("seq_cst"))
+
+spread = _instruction(_LANES_TYPE, lambda b, x: x)
+where = _instruction(_LANES_TYPE, lambda b, mask, x, y: b.select(mask, x, y))
+bits = _instruction(types.int64, _emit_bits)  # bit i is lane i
+# Where either is NaN, these two give their second argument.
+least = _instruction(_LANES_TYPE, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+most = _instruction(_LANES_TYPE, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+multiply_add = _instruction(_LANES_TYPE, lambda b, x, y, z: _llvm(b, "fmuladd", x, y, z))
+square_root = _instruction(_LANES_TYPE, lambda b, x: _llvm(b, "sqrt", x))
+nearest_whole = _instruction(_LANES_TYPE, lambda b, x: _llvm(b, "rint", x))
+power_of_two = _instruction(_LANES_TYPE, _emit_power_of_two)
+binary_exponent = _instruction(_LANES_TYPE, _emit_exponent)
+
+
+def _define(python_operator: Any, result: Any, emit: Callable[..., Any]) -> None:
+    instruction = _instruction(result, emit)
+
+    def choose(left: Any, right: Any) -> Any:
+        numbers = all(k == _LANES_TYPE or isinstance(k, types.Float) for k in (left, right))
+        if numbers and _LANES_TYPE in (left, right):
+            return lambda left, right: instruction(left, right)
+        return None
+
+    overload(python_operator, strict=False)(choose)
+
+
+_define(operator.add, _LANES_TYPE, lambda b, x, y: b.fadd(x, y))
+_define(operator.sub, _LANES_TYPE, lambda b, x, y: b.fsub(x, y))
+_define(operator.mul, _LANES_TYPE, lambda b, x, y: b.fmul(x, y))
+_define(operator.truediv, _LANES_TYPE, lambda b, x, y: b.fdiv(x, y))
+_define(operator.le, _MASK_TYPE, lambda b, x, y: b.fcmp_ordered("<=", x, y))
+_define(operator.gt, _MASK_TYPE, lambda b, x, y: b.fcmp_ordered(">", x, y))

@@ -1,0 +1,103 @@
+"""The bundles of arrays that kernels take.
+
+A tile is 16 x 16 cells. A plane is one value for every cell, stored row by row and padded to
+whole tiles; a stack of planes is seen as one array of 16-cell rows. A slot is the same for one
+tile, in working memory.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
+from shakemesh.interpolation.kernels.lanes import LANES
+
+TILE = LANES
+BLOCK = 8  # tiles along a block's side; a block's tiles share one first search
+
+
+class Cells(NamedTuple):
+    """Earth-centred cell positions: as factors if rows are parallels, else listed in full."""
+
+    tile_rows: int
+    tile_columns: int
+    by_row_m: Floats  # (2, rows): distance from the axis, and z
+    by_column: Floats  # (2, columns): cosine and sine of longitude
+    listed_m: Floats  # (3, rows, columns), or empty
+
+
+class Tiles(NamedTuple):
+    spheres_m: Floats  # (tiles, 4): centre and radius
+    reach_m: Floats  # a station farther than this from the centre cannot change the tile
+    stale: Flags
+
+
+class Sources(NamedTuple):
+    """Stations and their values. Columns that the same stations have form one group."""
+
+    xyz_m: Floats  # stations at one position are adjacent
+    values: Floats32  # (stations, columns), each group's columns together
+    slots: Ints  # where each column's blend goes
+    first_column: Ints  # of each group, and the end of the last
+    members: Ints  # the stations of each group, one group after another
+    first_member: Ints
+    neighbours: int
+    max_distance_m: float
+
+
+class Program(NamedTuple):
+    """What happens to a tile after blending; see `steps`."""
+
+    operations: Ints  # (steps, 3): operation, target slot, source slot or plane
+    constants: Floats32  # (steps, 3): scale, cap, offset
+    slots: int
+    outputs: int  # the first slots become planes
+    nearest_slot: int
+    blank_plane: int  # the fixed plane that is NaN where cells are masked, or -1
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory."""
+
+    slots: Floats32
+    cell_m: Floats32  # x, y and z of the tile's cells, from its centre
+    station_m: Floats32  # the same for its shortlist
+    block_lists: Ints
+    block_counts: Ints
+    shortlist: Ints
+    active: Ints  # stations that some cell of the current row may use
+    distinct: Floats32  # 0 for an active station that stands where the one before it does
+    weights: Floats32
+    ranked: Floats32
+    keys: Floats
+    spans: Floats
+    smallest: Floats
+
+
+def new_scratch(sources: Sources, program: Program) -> Scratch:
+    stations = len(sources.xyz_m)
+    ranks = min(sources.neighbours, stations)
+    return Scratch(
+        slots=aligned((program.slots * TILE, LANES)),
+        cell_m=aligned((3 * TILE, LANES)),
+        station_m=np.empty((stations, 4), np.float32),
+        block_lists=np.empty(len(sources.members), np.int64),
+        block_counts=np.empty(len(sources.first_member), np.int64),
+        shortlist=np.empty(stations, np.int64),
+        active=np.empty(stations, np.int64),
+        distinct=np.empty(stations, np.float32),
+        weights=aligned((stations, LANES)),
+        ranked=aligned((ranks + 1, LANES)),
+        keys=np.empty(stations),
+        spans=np.empty(stations),
+        smallest=np.empty(ranks + 1),
+    )
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """An uninitialised array that starts on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,153 @@
+"""1/r² weights of the nearest stations, for one row of a tile at a time.
+
+The work is float32. Where that cannot tell which station is the last neighbour, or a cell is
+almost on a station, the cell is done again in float64.
+"""
+
+import math
+
+from shakemesh.interpolation.kernels.compiling import helper
+from shakemesh.interpolation.kernels.geometry import Position, position_in, squared_distance
+from shakemesh.interpolation.kernels.lanes import (
+    Lanes,
+    bits,
+    get,
+    least,
+    most,
+    multiply_add,
+    put,
+    spread,
+    square_root,
+    where,
+)
+from shakemesh.interpolation.kernels.records import TILE, Scratch, Sources
+from shakemesh.interpolation.kernels.search import kth_smallest
+
+TIE_M = 1e-6  # distances that differ by less are equal
+ROUNDING = 1e-6  # float32's error in a distance, as a share of it plus the tile's radius
+CLOSE_SHARE = 0.01  # nearer than this share of the radius, rounding would show in the weight
+
+
+@helper
+def place_stations(sources: Sources, count: int, centre: Position, scratch: Scratch) -> None:
+    """Measure the shortlist from the tile's centre, and mark repeats of a position."""
+    previous = (math.inf, math.inf, math.inf)
+    for index in range(count):
+        x, y, z = position = position_in(sources.xyz_m, scratch.shortlist[index])
+        scratch.station_m[index, 0] = x - centre[0]
+        scratch.station_m[index, 1] = y - centre[1]
+        scratch.station_m[index, 2] = z - centre[2]
+        scratch.station_m[index, 3] = squared_distance(position, previous) > 0
+        previous = position
+
+
+@helper
+def row_position_m(scratch: Scratch, row: int) -> tuple[Lanes, Lanes, Lanes]:
+    cell_m = scratch.cell_m
+    return get(cell_m, row), get(cell_m, TILE + row), get(cell_m, 2 * TILE + row)
+
+
+@helper
+def squared_length(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+    return multiply_add(x, x, multiply_add(y, y, z * z))
+
+
+@helper
+def weigh_all(count: int, row: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
+    """Weigh the whole shortlist. Returns the total weight and the nearest squared distance."""
+    x, y, z = row_position_m(scratch, row)
+    station_m, total, nearest = scratch.station_m, spread(0.0), spread(math.inf)
+    for i in range(count):
+        squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
+        weight = 1.0 / squared
+        put(scratch.weights, i, weight)
+        total, nearest = total + weight, least(nearest, squared)
+    return total, nearest
+
+
+@helper
+def gather_within(count: int, row: int, bound_m: Lanes, scratch: Scratch) -> int:
+    """Make active the stations within the bound of any cell, with their squared distances."""
+    x, y, z = row_position_m(scratch, row)
+    station_m, bound, active = scratch.station_m, bound_m * bound_m, 0
+    for i in range(count):
+        squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
+        put(scratch.weights, active, squared)
+        scratch.active[active] = scratch.shortlist[i]
+        scratch.distinct[active] = station_m[i, 3]
+        active += bits(squared <= bound) != 0
+    return active
+
+
+@helper
+def rank_distances(active: int, k: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
+    """The smallest and the k-th smallest squared distance of each cell."""
+    ranked = scratch.ranked
+    if k == 8:  # the default: its ranks fit in registers
+        r0 = r1 = r2 = r3 = r4 = r5 = r6 = r7 = spread(math.inf)
+        for index in range(active):
+            new = get(scratch.weights, index)
+            r7 = least(r7, most(r6, new))
+            r6 = least(r6, most(r5, new))
+            r5 = least(r5, most(r4, new))
+            r4 = least(r4, most(r3, new))
+            r3 = least(r3, most(r2, new))
+            r2 = least(r2, most(r1, new))
+            r1 = least(r1, most(r0, new))
+            r0 = least(r0, new)
+        return r0, r7
+    for rank in range(k):
+        put(ranked, rank, math.inf)
+    for index in range(active):
+        new = get(scratch.weights, index)
+        for rank in range(min(k, index + 1)):
+            held = get(ranked, rank)
+            put(ranked, rank, least(held, new))
+            new = most(held, new)
+    return get(ranked, 0), get(ranked, k - 1)
+
+
+@helper
+def weigh_nearest(active: int, kth_m: Lanes, doubt_m: Lanes, scratch: Scratch) -> tuple[Lanes, int]:
+    """Turn squared distances into weights. Returns their total, and the lanes with a near tie."""
+    outer_m, inner_m = kth_m + doubt_m, most(kth_m - doubt_m, 0.0)
+    outer, inner = outer_m * outer_m, inner_m * inner_m
+    total, contenders = spread(0.0), spread(0.0)
+    for index in range(active):
+        squared = get(scratch.weights, index)
+        counts = squared <= outer
+        weight = where(counts, 1.0 / squared, 0.0)
+        put(scratch.weights, index, weight)
+        total = total + weight
+        on_the_edge = where(squared > inner, scratch.distinct[index], 0.0)
+        contenders = contenders + where(counts, on_the_edge, 0.0)
+    return total, bits(contenders > 1.0)
+
+
+@helper
+def weigh_exactly(
+    sources: Sources, active: int, lane: int, cell: Position, scratch: Scratch
+) -> float:
+    """Redo one cell's weights in float64, summing to 1. Returns its nearest squared distance."""
+    squared, nearest, limit = scratch.keys, math.inf, math.inf
+    for index in range(active):
+        squared[index] = squared_distance(position_in(sources.xyz_m, scratch.active[index]), cell)
+        nearest = min(nearest, squared[index])
+    if active > sources.neighbours:
+        kth = kth_smallest(squared, active, sources.neighbours, scratch.smallest)
+        limit = (math.sqrt(kth) + TIE_M) ** 2
+    total = 0.0
+    for index in range(active):
+        scratch.spans[index] = 1 / max(squared[index], TIE_M**2) if squared[index] <= limit else 0
+        total += scratch.spans[index]
+    for index in range(active):
+        scratch.weights[index, lane] = scratch.spans[index] / total
+    return nearest
+
+
+@helper
+def row_step_m(scratch: Scratch, row: int) -> Lanes:
+    """How far each cell is from the one in the row before."""
+    x, y, z = row_position_m(scratch, row)
+    last_x, last_y, last_z = row_position_m(scratch, max(row - 1, 0))
+    return square_root(squared_length(x - last_x, y - last_y, z - last_z))

@@ -1,0 +1,64 @@
+"""Opening the user's files, within stated limits."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import BinaryIO
+
+from shakemesh.core.errors import InputError
+from shakemesh.core.provenance import Source
+
+PathLike = str | os.PathLike[str]
+
+MOST_FILE_BYTES = 1 << 30
+_WHOLE_DIGEST_BYTES = 64 << 20
+_END_BYTES = 4 << 20
+
+
+@dataclass(frozen=True)
+class InputFile:
+    name: str
+    data: bytes
+
+    @classmethod
+    def read(cls, path: PathLike) -> "InputFile":
+        name = Path(path).name
+        with open_binary(path) as stream:
+            # A pipe has no size, so the read is bounded as well.
+            size = os.fstat(stream.fileno()).st_size
+            data = b"" if size > MOST_FILE_BYTES else stream.read(size or MOST_FILE_BYTES + 1)
+        if max(size, len(data)) > MOST_FILE_BYTES:
+            raise InputError(f"{name} is over the limit of {MOST_FILE_BYTES >> 20} MiB for a file")
+        return cls(name, data)
+
+    @cached_property
+    def source(self) -> Source:
+        return Source(self.name, hashlib.sha256(self.data).hexdigest())
+
+
+def open_binary(path: PathLike) -> BinaryIO:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a path, not a {type(path).__name__}")
+    try:
+        return Path(path).open("rb")
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+
+
+def first_bytes(path: PathLike, count: int = 512) -> bytes:
+    with open_binary(path) as stream:
+        return stream.read(count)
+
+
+def source_of_large_file(path: PathLike) -> Source:
+    """Digest a file that is otherwise read only in part; past 64 MiB, its size and both ends."""
+    with open_binary(path) as stream:
+        size = os.fstat(stream.fileno()).st_size
+        if size <= _WHOLE_DIGEST_BYTES:
+            return Source(Path(path).name, hashlib.sha256(stream.read()).hexdigest())
+        digest = hashlib.sha256(str(size).encode() + stream.read(_END_BYTES))
+        stream.seek(size - _END_BYTES)
+        digest.update(stream.read())
+    return Source(Path(path).name, digest.hexdigest(), covers="ends")

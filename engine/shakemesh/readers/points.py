@@ -1,0 +1,34 @@
+"""Points to estimate at."""
+
+from typing import Any
+
+import numpy as np
+
+from shakemesh.core.errors import InputError, warn
+from shakemesh.core.points import Points
+from shakemesh.readers.tables import fields
+from shakemesh.readers.tables.options import TableOptions
+from shakemesh.readers.tables.positions import read_positions
+from shakemesh.readers.tables.table import TableInput, read_table
+
+
+def read_points(source: TableInput, **table_options: Any) -> Points:
+    """Read a table with `lon` and `lat`, and optionally `station` and `vs30`.
+
+    A row that cannot be used keeps its place in the list, and its results are NaN.
+    """
+    wanted = (fields.STATION, *fields.POSITION, fields.VS30)
+    table = read_table(source, wanted, TableOptions(**table_options), keep_typed=True)
+    lon, lat = read_positions(table)
+    bad = table.problems != ""
+    if bad.all():
+        raise InputError(f"no usable point in {table.name}: {table.describe_problems()}")
+    if bad.any():
+        warn(
+            f"{table.name}: {bad.sum()} of {len(table)} points get no values: "
+            f"{table.describe_problems(10)}"
+        )
+    lon[bad] = lat[bad] = np.nan
+    vs30 = np.where(bad, np.nan, table.numbers("vs30"))
+    own_columns = tuple(zip(table.headers, table.as_typed, strict=True))
+    return Points(lon, lat, vs30, table.texts("station"), own_columns, (table.source,))

@@ -1,0 +1,68 @@
+"""Station lists, which give positions and Vs30 to readings that lack them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.errors import InputError, some_of, warn
+from shakemesh.core.observations import Observations
+from shakemesh.core.provenance import Source
+from shakemesh.readers.tables import fields
+from shakemesh.readers.tables.options import TableOptions
+from shakemesh.readers.tables.positions import has_positions, read_positions
+from shakemesh.readers.tables.table import TableInput, read_table
+
+_FACTS = ("lon", "lat", "vs30", "vs20")
+
+
+@dataclass(frozen=True)
+class StationList:
+    source: Source
+    facts: dict[str, Floats]  # lon, lat, vs30 and vs20 of each station
+    problems: dict[str, str]  # stations whose entry cannot be trusted
+
+    def complete(self, readings: Observations) -> Observations:
+        """Fill in what each row lacks; what it states itself stands."""
+        names, unknown = readings.station.tolist(), np.full(len(_FACTS), np.nan)
+        listed = np.array([self.facts.get(name, unknown) for name in names]).reshape(-1, 4)
+        own = np.column_stack([getattr(readings, fact) for fact in _FACTS])
+        filled = np.where(np.isnan(own), listed, own)
+        reasons = np.full(len(names), "", dtype=object)
+        for row in np.flatnonzero(np.isnan(filled[:, 0])):
+            cause = self.problems.get(names[row], f"it is not in {self.source.name}")
+            reasons[row] = f"no position: {cause}"
+        facts: dict[str, Any] = dict(zip(_FACTS, filled.T.copy(), strict=True))
+        completed = replace(readings, sources=(*readings.sources, self.source), **facts)
+        return completed.setting_aside(reasons)
+
+
+def read_stations(source: TableInput, **table_options: Any) -> StationList:
+    """Read a table of `station` with `lon` and `lat`, `vs30` or `vs20`."""
+    wanted = (fields.STATION, *fields.POSITION, fields.VS30, fields.VS20)
+    table = read_table(source, wanted, TableOptions(**table_options))
+    table.require("station")
+    if has_positions(table) or not ("vs30" in table or "vs20" in table):
+        lon, lat = read_positions(table)
+    else:
+        lon = lat = table.numbers("lon")
+    if (table.problems != "").all():
+        raise InputError(f"no usable station in {table.name}: {table.describe_problems()}")
+    rows = np.column_stack([lon, lat, table.numbers("vs30"), table.numbers("vs20")])
+    facts: dict[str, Floats] = {}
+    problems = {}
+    entries = zip(table.texts("station"), rows, table.problems, table.origins(), strict=True)
+    for name, row, problem, origin in entries:
+        if not problem and not np.array_equal(facts.setdefault(name, row), row, equal_nan=True):
+            problem = "the station is listed twice, differently"
+        if problem:
+            problems[name] = f"{origin}: {problem}"
+    if problems:
+        warn(
+            f"{table.name}: {len(problems)} entries are not used: "
+            f"{some_of(problems.values(), 5, '; ')}"
+        )
+    return StationList(
+        table.source, {k: v for k, v in facts.items() if k not in problems}, problems
+    )

@@ -1,0 +1,190 @@
+"""A table's cells before they are interpreted, from any container."""
+
+import csv
+import hashlib
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import pandas as pd
+
+from shakemesh.core.errors import InputError
+from shakemesh.core.provenance import Source
+from shakemesh.readers.files import InputFile
+from shakemesh.readers.tables.decoding import decode
+from shakemesh.readers.tables.headers import Vocabulary, fold_unit
+from shakemesh.readers.tables.options import TableOptions
+
+MOST_ROWS = 10_000_000
+MOST_COLUMNS = 2000
+_ROWS_PER_CHUNK = 20_000  # cells are Python strings until converted, at 60 bytes each
+_ROWS_SEARCHED = 60
+_DELIMITERS = (",", "\t", ";", "|", " ", "，", "、")
+
+Row = tuple[int, Sequence[Any]]  # its number as the user sees it, and its cells
+
+
+@dataclass(frozen=True)
+class Chunk:
+    row_numbers: Sequence[int]
+    columns: Sequence[Any]
+    widths: dict[int, int]  # by position, the rows with fewer or more cells than the header
+
+
+@dataclass(frozen=True)
+class Grid:
+    source: Source
+    headers: list[str]
+    chunks: Iterable[Chunk]
+    titles: Sequence[str] = ()  # the text above the header
+
+
+def grid_of_frame(frame: pd.DataFrame) -> Grid:
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index()
+    columns = [series.to_numpy() for _, series in frame.items()]
+    digest = hashlib.sha256(repr(list(frame.columns)).encode())
+    for cells in columns:
+        digest.update(cells.tobytes() if cells.dtype != object else repr(cells.tolist()).encode())
+    chunk = Chunk(range(1, len(frame) + 1), columns, {})
+    return Grid(Source("the DataFrame", digest.hexdigest()), list(map(str, frame.columns)), [chunk])
+
+
+def grid_of_file(file: InputFile, vocabulary: Vocabulary, options: TableOptions) -> Grid:
+    if file.data.startswith(b"PK\x03\x04"):
+        from shakemesh.readers.tables.xlsx import sheets_of
+
+        return _best_sheet(file, sheets_of(file, options.sheet), vocabulary)
+    if file.data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{file.name} is an old or encrypted Excel file: save it as .xlsx or CSV")
+    text = decode(file, options.encoding)
+    if not text or text.isspace():
+        raise InputError(f"{file.name} is empty")
+    if re.match(r"\s*(\{|\[\s*[{\]])", text):
+        from shakemesh.readers.tables.json_rows import rows_of_json
+
+        rows = rows_of_json(text, file.name)
+        return _grid(file.source, [next(rows)], 0, rows, vocabulary)
+    return _delimited(file, text, vocabulary)
+
+
+def _delimited(file: InputFile, text: str, vocabulary: Vocabulary) -> Grid:
+    def fit(delimiter: str) -> tuple[int, int]:
+        rows = _split(text[:200_000], delimiter, file.name, check=False)
+        return _header_row(list(islice(rows, _ROWS_SEARCHED)), vocabulary)
+
+    fits = {mark: fit(mark) for mark in _DELIMITERS if mark == "," or mark in text[:200_000]}
+    # Spaces also split a header such as "lon, lat", so they are the last resort.
+    delimiter = max(
+        fits, key=lambda mark: min(fits[mark][0], 1.5) if mark == " " else fits[mark][0]
+    )
+    rows = _split(text, delimiter, file.name, check=True)
+    top = list(islice(rows, fits[delimiter][1] + 1))
+    return _grid(file.source, top, len(top) - 1, rows, vocabulary)
+
+
+def _split(text: str, delimiter: str, name: str, check: bool) -> Iterator[Row]:
+    lines: Iterable[str] = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n?|\n|\Z)", text))
+    if delimiter == " ":
+        lines = (line.strip() for line in lines)
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    unclosed = "a quotation mark is never closed"
+    try:
+        for cells in reader:
+            # A quoted cell may hold a line break, but not whole rows.
+            spanning = (c for c in cells if reader.line_num > line + 1 and re.search("[\r\n]", c))
+            if check and any(cell.count(delimiter) >= 3 for cell in spanning):
+                raise InputError(f"{name}, row {line + 1}: {unclosed}")
+            if any(cells):
+                yield line + 1, cells
+            line = reader.line_num
+    except csv.Error as error:
+        if check:
+            raise InputError(f"{name}, row {line + 1}: {unclosed}, or {error}") from None
+
+
+def _header_row(rows: list[Row], vocabulary: Vocabulary) -> tuple[int, int]:
+    """How many columns the likeliest header row names, and which row that is."""
+    best = (0, 0)
+    for index, (_, cells) in enumerate(rows):
+        texts = (c for c in cells[:MOST_COLUMNS] if isinstance(c, str) and not c[:1].isdigit())
+        known = {header.field.name for text in texts if (header := vocabulary.match(text))}
+        best = (len(known), index) if len(known) > best[0] else best
+        if best[0] >= 3 and index > best[1] + 3:
+            break
+    return best
+
+
+def _best_sheet(file: InputFile, sheets: dict[str, Iterator[Row]], vocabulary: Vocabulary) -> Grid:
+    tops = {name: list(islice(rows, _ROWS_SEARCHED)) for name, rows in sheets.items()}
+    fits = {name: _header_row(top, vocabulary) for name, top in tops.items() if top}
+    if not fits:
+        raise InputError(f"{file.name} is empty")
+    tables = [name for name, (known, _) in fits.items() if known >= 2]
+    if len(tables) > 1:
+        raise InputError(f"{file.name} has tables on sheets {', '.join(tables)}: state the sheet")
+    name = max(fits, key=lambda name: fits[name][0])
+    return _grid(file.source, tops[name], fits[name][1], sheets[name], vocabulary)
+
+
+def _grid(
+    source: Source, top: list[Row], header_at: int, rest: Iterator[Row], vocabulary: Vocabulary
+) -> Grid:
+    if not top:
+        raise InputError(f"{source.name} is empty")
+    headers = ["" if cell is None else str(cell).strip() for cell in top[header_at][1]]
+    while headers and not headers[-1]:
+        headers.pop()
+    if len(headers) > MOST_COLUMNS:
+        raise InputError(f"{source.name} is over the limit of {MOST_COLUMNS} columns")
+    titles = [" ".join(str(c) for c in cells if c) for _, cells in top[:header_at]]
+    rows = chain(top[header_at + 1 :], rest)
+    if first := next(rows, None):
+        if with_units := _with_unit_row(headers, first[1], vocabulary):
+            headers = with_units
+        else:
+            rows = chain([first], rows)
+    return Grid(source, headers, _chunks(rows, len(headers), source.name), titles)
+
+
+def _with_unit_row(headers: list[str], cells: Sequence[Any], vocabulary: Vocabulary) -> list[str]:
+    """The headers joined to the row under them, if that row holds units and no number."""
+    joined, has_unit = list(headers), False
+    for index, (header, cell) in enumerate(zip(headers, cells, strict=False)):
+        match = vocabulary.match(header)
+        unit = "" if cell is None else fold_unit(str(cell)).strip("-")
+        if match and match.field.kind == "number" and unit:
+            if re.match(r"[+.]?\d", unit):
+                return []
+            has_unit |= unit in match.field.units
+            joined[index] = header if unit == match.unit else f"{header} [{unit}]"
+    return joined if has_unit else []
+
+
+def _chunks(rows: Iterator[Row], width: int, name: str) -> Iterator[Chunk]:
+    count = 0
+    while batch := list(islice(rows, _ROWS_PER_CHUNK)):
+        if (count := count + len(batch)) > MOST_ROWS:
+            raise InputError(f"{name} is over the limit of {MOST_ROWS:,} rows")
+        numbers, widths = [], {}
+        table: list[Sequence[Any]] = []
+        for number, cells in batch:
+            filled = None if len(cells) == width and _is_filled(cells[-1]) else _filled(cells)
+            if filled == [] or (filled == [0] and str(cells[0]).lstrip().startswith("#")):
+                continue  # blank, or a comment
+            if len(cells) < width or (filled and filled[-1] >= width):
+                widths[len(table)] = len(cells)
+            numbers.append(number)
+            table.append(cells if len(cells) == width else [*cells, *[""] * width][:width])
+        if table:
+            yield Chunk(numbers, list(zip(*table, strict=True)), widths)
+
+
+def _is_filled(cell: Any) -> bool:
+    return cell is not None and not (isinstance(cell, str) and not cell.strip())
+
+
+def _filled(cells: Sequence[Any]) -> list[int]:
+    return [index for index, cell in enumerate(cells) if _is_filled(cell)]

@@ -1,0 +1,112 @@
+"""What a header means: its column, and the unit it states."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from shakemesh.core.columns import Column
+from shakemesh.core.errors import InputError, some_of
+from shakemesh.core.measures import MEASURES
+from shakemesh.readers.tables.fields import Field
+from shakemesh.readers.tables.options import TableOptions
+
+_BRACKETED_END = re.compile(r"(.*?)[\s_]*[(\[{<【]([^()\[\]]*)[)\]}>】]")
+_PERIOD = re.compile(
+    r"[\s_(\[]*(?:t\s*=?\s*)?(\d+(?:[.,p]\d+)?|\.\d+)\s*(?:sec|s|秒)?"
+    r"(?:[\s_,;]+h\s*=?\s*(\d+(?:\.\d+)?)\s*%?)?[)\]]?"
+)
+_LONGEST_HEADER = 200
+
+
+@dataclass(frozen=True)
+class Header:
+    field: Field
+    unit: str  # as stated, folded; "" for none
+    rank: int  # lower for a spelling that more surely means this field
+
+
+def fold(text: str) -> str:
+    """Drop differences of width, case and invisible characters."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
+
+
+def fold_unit(text: str) -> str:
+    unit = re.sub(r"[\s^*()\[\]]|^(?:in |単位:?)", "", fold(text))
+    unit = re.sub("sec(?:onds?)?|秒", "s", unit).replace("/s/s", "/s2").replace("⁄", "/")
+    unit = re.sub(r"^(k?m|cm|mm)[_p·.]?s(?:[-−]1)?$", r"\1/s", unit)
+    unit = re.sub(r"^(m|cm|mm)[_p·.]?s[-−_]?[2s]$", r"\1/s2", unit)
+    return {"pctg": "%g", "g%": "%g", "cm/s1/2": "cm/s0.5"}.get(unit, unit.replace("_", ""))
+
+
+class Vocabulary:
+    """The fields that one kind of table may have."""
+
+    def __init__(self, fields: Sequence[Field], options: TableOptions, measures: bool) -> None:
+        self._measures = measures
+        self._fields = {field.name: field for field in fields}
+        if measures:
+            scalars = (m for m in MEASURES.values() if not m.is_spectrum)
+            self._fields |= {m.name: Field.of_column(Column(m.name)) for m in scalars}
+        self._by_spelling = {
+            _squeeze(spelling): (field, rank)
+            for field in self._fields.values()
+            for rank, spelling in enumerate(
+                (field.name, *(field.column.measure.spellings if field.column else field.spellings))
+            )
+        }
+        self.mapped = {fold(header): self.field(name) for name, header in options.columns.items()}
+
+    def field(self, name: str) -> Field:
+        if name in self._fields:
+            return self._fields[name]
+        if self._measures and name.startswith(("sv_", "sa_")):
+            return Field.of_column(Column.parse(name))
+        raise InputError(f"{name!r} is not a column here; choose from {some_of(self._fields, 30)}")
+
+    def match(self, header: str) -> Header | None:
+        if len(header) > _LONGEST_HEADER:
+            return None
+        text = fold(header)
+        if field := self.mapped.get(text):
+            units = (unit for _, unit, _ in _readings(text) if unit in field.units)
+            return Header(field, next(units, ""), -1)
+        for name, unit, bracketed in _readings(text.lstrip("#").strip()):
+            found = self._by_spelling.get(_squeeze(name)) or self._spectrum(name)
+            # `pga_ns` is another column, but `pga (ft/s2)` is this one in a unit to refuse.
+            if found and (bracketed or not unit or unit in found[0].units or _is_zone(unit)):
+                return Header(found[0], unit, found[1])
+        return None
+
+    def _spectrum(self, name: str) -> tuple[Field, int] | None:
+        # ShakeMap's psa03 means 0.3 s, in %g: too easy to misread, so it has to be mapped.
+        if not self._measures or re.fullmatch(r"psa\d\d|s[av]_?0\d+", name):
+            return None
+        for measure in (m for m in MEASURES.values() if m.is_spectrum):
+            for prefix in (measure.name, *measure.spellings):
+                match = _PERIOD.fullmatch(name, len(prefix)) if name.startswith(prefix) else None
+                if match and (period_s := float(re.sub("[,p]", ".", match[1]))) > 0:
+                    if re.fullmatch(r"s[av]_\d+(\.\d+)?(_h[1-9]\d*)?", name):
+                        return Field.of_column(Column.parse(name)), 0
+                    damping = float(match[2] or measure.default_damping_percent or 0)
+                    damping *= 100 if damping < 1 and "%" not in name else 1
+                    return Field.of_column(Column(measure.name, period_s, round(damping, 6))), 0
+        return None
+
+
+def _readings(text: str) -> Iterator[tuple[str, str, bool]]:
+    """Ways to split a header into name and unit, and whether brackets mark the unit."""
+    yield text, "", False
+    if match := _BRACKETED_END.fullmatch(text):
+        yield match[1], fold_unit(match[2]), True
+    for gap in re.finditer(r"[\s_/,:]+", text):
+        yield text[: gap.start()], fold_unit(text[gap.end() :]), False
+
+
+def _squeeze(name: str) -> str:
+    return re.sub(r"[\s_.\-]", "", name)
+
+
+def _is_zone(unit: str) -> bool:
+    return unit in ("utc", "jst", "gmt")

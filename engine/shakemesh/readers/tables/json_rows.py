@@ -1,0 +1,73 @@
+"""Rows of JSON: an array of objects, one object a line, or GeoJSON points."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from shakemesh.core.errors import InputError
+
+# Numbers stay as typed: an id such as 1.10 is text, and a huge integer cannot stall the parser.
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+
+
+class Unreadable(str):
+    """Stands for the cells of a row that is not an object, and says why."""
+
+
+def parse_json(text: str, name: str, decoder: json.JSONDecoder | None = None) -> Any:
+    try:
+        return (decoder or json.JSONDecoder()).decode(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{name}, line {error.lineno}: not valid JSON: {error.msg}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{name}: the JSON is nested too deeply or holds a huge number") from None
+
+
+def rows_of_json(text: str, name: str) -> Iterator[tuple[int, Sequence[Any]]]:
+    """The keys as a header row, then each object's values."""
+    records = [(number, _flattened(record)) for number, record in _records(text, name)]
+    keys = list(dict.fromkeys(k for _, r in records if isinstance(r, dict) for k in r))
+    if not keys:
+        raise InputError(f"{name} holds no rows")
+    yield 0, keys
+    for number, record in records:
+        if isinstance(record, dict):
+            yield number, [record.get(key) for key in keys]
+        else:
+            yield (
+                number,
+                [record if isinstance(record, Unreadable) else Unreadable("not an object")],
+            )
+
+
+def _records(text: str, name: str) -> list[tuple[int, Any]]:
+    try:
+        whole = parse_json(text, name, _DECODER)
+    except InputError:
+        lines = [(n, _line(line)) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+        if text.lstrip()[0] == "[" or not any(isinstance(line, dict) for _, line in lines[:2]):
+            raise
+        return lines
+    if isinstance(whole, dict):
+        lists = [v for v in whole.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
+        whole = lists[0] if len(lists) == 1 else [whole]
+    return list(enumerate(whole, start=1))
+
+
+def _line(line: str) -> Any:
+    try:
+        return _DECODER.decode(line.strip())
+    except (ValueError, RecursionError):
+        return Unreadable("not valid JSON")
+
+
+def _flattened(record: Any) -> Any:
+    if not (isinstance(record, dict) and record.get("type") == "Feature"):
+        return record
+    geometry, properties = record.get("geometry"), record.get("properties")
+    position = geometry.get("coordinates") if isinstance(geometry, dict) else None
+    if not (isinstance(position, list) and len(position) >= 2 and isinstance(position[0], str)):
+        return Unreadable("not a point")
+    return {"lon": position[0], "lat": position[1]} | (
+        properties if isinstance(properties, dict) else {}
+    )

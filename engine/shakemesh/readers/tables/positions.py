@@ -1,0 +1,65 @@
+"""A table's coordinates as WGS84 longitude and latitude."""
+
+import numpy as np
+import pyproj
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.errors import InputError
+from shakemesh.core.mesh import WGS84, parse_crs
+from shakemesh.readers.tables.table import Table
+
+_PAIRS = (("lon", "lat"), ("easting", "northing"), ("x", "y"))
+_TOKYO_DATUM, _JGD2000 = 4301, "EPSG:4612"
+
+
+def has_positions(table: Table) -> bool:
+    return any(east in table and north in table for east, north in _PAIRS)
+
+
+def read_positions(table: Table, required: bool = True) -> tuple[Floats, Floats]:
+    """Longitude and latitude, NaN where unusable. Such rows get a problem."""
+    crs = parse_crs(table.options.crs or WGS84)
+    pairs = (*_PAIRS[1:], _PAIRS[0]) if crs.is_projected else _PAIRS
+    east, north = next((p for p in pairs if p[0] in table and p[1] in table), _PAIRS[0])
+    table.require(east, north)
+    lon, lat = table.numbers(east).copy(), table.numbers(north).copy()
+    blank = np.isnan(lon) & np.isnan(lat) & (not required)
+    for name in (east, north):
+        table.reject(np.isnan(table.numbers(name)) & ~blank, f"column {name} is empty")
+    if crs.is_projected and east == "x" and crs.axis_info[0].direction == "north":
+        raise InputError(
+            f"{table.name}: in {crs.name} surveyors' x runs north, but a GIS's x runs east; "
+            "call the columns easting and northing, or map them with the columns setting"
+        )
+    if not crs.is_projected:
+        _check_degrees(table, lon, lat)
+    if table.options.crs:
+        lon, lat = to_wgs84(crs, lon, lat)
+        table.reject(~np.isfinite(lon + lat) & ~blank, f"the position lies outside {crs.name}")
+    unusable = ~((np.abs(lat) <= 90) & (lon >= -180) & (lon <= 360))
+    lon[unusable] = lat[unusable] = np.nan
+    return lon, lat
+
+
+def to_wgs84(crs: pyproj.CRS, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    # From the Tokyo datum straight to WGS84, PROJ may pick Korea's shift, or none at all.
+    tokyo = crs.geodetic_crs is not None and crs.geodetic_crs.to_epsg() == _TOKYO_DATUM
+    transformer = pyproj.Transformer.from_crs(crs, _JGD2000 if tokyo else WGS84, always_xy=True)
+    lon, lat = transformer.transform(x.tolist(), y.tolist())
+    return np.array(lon), np.array(lat)
+
+
+def _check_degrees(table: Table, lon: Floats, lat: Floats) -> None:
+    placed = np.count_nonzero(~np.isnan(lon) & ~np.isnan(lat))
+    swapped = (np.abs(lat) > 90) & (lat >= -180) & (lat <= 360) & (np.abs(lon) <= 90)
+    if swapped.sum() > placed / 2:
+        row = int(np.argmax(swapped))
+        raise InputError(
+            f"{table.name}: longitude and latitude look swapped: row {table.row_numbers[row]} "
+            f"has lon {lon[row]:g} and lat {lat[row]:g}, but a latitude cannot pass 90"
+        )
+    if np.count_nonzero((np.abs(lon) > 360) | (np.abs(lat) > 360)) > placed / 2:
+        raise InputError(f"{table.name}: the positions are not degrees; state the table's crs")
+    table.reject(swapped, "column lat: {} is beyond 90°: are lon and lat swapped?", lat)
+    table.reject(np.abs(lat) > 90, "column lat: {} is beyond 90°", lat)
+    table.reject((lon < -180) | (lon > 360), "column lon: {} is outside -180 to 360°", lon)

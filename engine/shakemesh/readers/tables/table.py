@@ -1,0 +1,224 @@
+"""A table read into typed columns, with each bad row's problem."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from shakemesh.core.arrays import Flags, Floats, Ints, Texts
+from shakemesh.core.errors import InputError, some_of
+from shakemesh.core.provenance import Source
+from shakemesh.readers.files import InputFile, PathLike
+from shakemesh.readers.tables import fields as known
+from shakemesh.readers.tables.binding import Binding, bind, refuse_stray_units
+from shakemesh.readers.tables.fields import Field
+from shakemesh.readers.tables.grid import Chunk, Grid, grid_of_file, grid_of_frame
+from shakemesh.readers.tables.headers import Vocabulary
+from shakemesh.readers.tables.json_rows import Unreadable
+from shakemesh.readers.tables.numbers import decimal_marks, to_numbers
+from shakemesh.readers.tables.options import TableOptions
+from shakemesh.readers.tables.times import to_times
+
+TableInput = PathLike | pd.DataFrame | InputFile
+
+_OVERFLOW_MARKS = (9999.0, 9999.9, 9999.99, 99999.0)
+
+
+@dataclass
+class Table:
+    source: Source
+    options: TableOptions
+    headers: list[str]
+    bindings: dict[str, Binding]
+    row_numbers: Ints
+    problems: Texts  # "" for a sound row
+    cells: dict[str, NDArray[Any]]  # by field, in the product's units
+    as_typed: list[Texts] = field(default_factory=list)  # every column, if asked for
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.cells
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def unused_headers(self) -> list[str]:
+        used = {binding.index for binding in self.bindings.values()}
+        return [text for index, text in enumerate(self.headers) if text and index not in used]
+
+    def numbers(self, name: str) -> Floats:
+        return self.cells[name] if name in self else np.full(len(self), np.nan)
+
+    def texts(self, name: str) -> Texts:
+        return self.cells[name] if name in self else np.full(len(self), "", dtype=object)
+
+    def origins(self) -> Texts:
+        return np.array([f"{self.name}, row {n}" for n in self.row_numbers.tolist()], dtype=object)
+
+    def require(self, *names: str, hint: str = "") -> None:
+        if absent := [name for name in names if name not in self]:
+            raise InputError(
+                f"{self.name} has no column {' or '.join(absent)}{hint}; "
+                f"its headers are {some_of(map(repr, self.headers), 12)}"
+            )
+
+    def reject(self, rows: Flags, problem: str, values: Floats | None = None) -> None:
+        """Give these rows a problem unless they have one. `{}` in it stands for the value."""
+        for row in np.flatnonzero(rows):
+            if not self.problems[row]:
+                shown = "" if values is None else f"{values[row]:g}"
+                self.problems[row] = problem.replace("{}", shown)
+
+    def describe_problems(self, most: int = 3) -> str:
+        bad = np.flatnonzero(self.problems != "")
+        return some_of((f"row {self.row_numbers[i]}: {self.problems[i]}" for i in bad), most, "; ")
+
+
+def read_table(
+    source: TableInput,
+    fields: Sequence[Field],
+    options: TableOptions,
+    measures: bool = False,
+    keep_typed: bool = False,
+) -> Table:
+    vocabulary = Vocabulary([*fields, known.UNIT], options, measures)
+    if isinstance(source, pd.DataFrame):
+        grid = grid_of_frame(source)
+    else:
+        file = source if isinstance(source, InputFile) else InputFile.read(source)
+        grid = grid_of_file(file, vocabulary, options)
+    table = _convert(grid, bind(grid, vocabulary, options), options, keep_typed)
+    if "unit" in table:
+        refuse_stray_units(
+            f"{table.name}: the unit column", set(table.cells["unit"]), table.bindings
+        )
+    for binding in table.bindings.values():
+        _check_range(table, binding)
+    return table
+
+
+def _convert(
+    grid: Grid, bindings: dict[str, Binding], options: TableOptions, keep_typed: bool
+) -> Table:
+    numeric = {b.header: b.index for b in bindings.values() if b.field.kind == "number"}
+    parts: dict[str, list[NDArray[Any]]] = {name: [] for name in bindings}
+    typed: list[list[str]] = [[] for _ in grid.headers] if keep_typed else []
+    numbers: list[int] = []
+    problems: dict[int, str] = {}
+    marks = dict.fromkeys(numeric, options.decimal) if options.decimal else None
+    for chunk in grid.chunks:
+        marks = marks or decimal_marks(
+            {header: chunk.columns[i] for header, i in numeric.items()}, grid.source.name
+        )  # type: ignore[assignment]
+        found = _shape_problems(chunk, bindings, len(grid.headers))
+        for name, binding in bindings.items():
+            cells = chunk.columns[binding.index]
+            if binding.field.kind != "number":
+                parts[name].append(_identifiers(cells))
+                continue
+            is_angle = binding.field in (known.LON, known.LAT)
+            values, unreadable = to_numbers(cells, (marks or {})[binding.header], is_angle)
+            parts[name].append(values * binding.factor)
+            for row, text in unreadable.items():
+                found.setdefault(row, f"column {binding.header}: {text!r} is not a number")
+        for texts, cells in zip(typed, chunk.columns, strict=False):
+            texts.extend(map(_as_text, cells))
+        problems |= {len(numbers) + row: problem for row, problem in found.items()}
+        numbers.extend(chunk.row_numbers)
+    if not numbers:
+        raise InputError(f"{grid.source.name} has a header but no rows")
+    table = Table(
+        grid.source, options, grid.headers, bindings, np.array(numbers),
+        problems=np.full(len(numbers), "", dtype=object),
+        cells={name: np.concatenate(parts.pop(name)) for name in bindings},
+        as_typed=[np.array(texts, dtype=object) for texts in typed],
+    )  # fmt: skip
+    table.problems[list(problems)] = list(problems.values())
+    _convert_times(table)
+    return table
+
+
+def _shape_problems(chunk: Chunk, bindings: dict[str, Binding], width: int) -> dict[int, str]:
+    """A row with cells missing or to spare may have its values under the wrong headers."""
+    last_read = max((binding.index for binding in bindings.values()), default=0)
+    found = {}
+    for row, count in chunk.widths.items():
+        if isinstance(chunk.columns[0][row], Unreadable):
+            found[row] = str(chunk.columns[0][row])
+        elif count > width or count <= last_read:
+            found[row] = f"it has {count} cells where the header has {width}"
+    return found
+
+
+def _convert_times(table: Table) -> None:
+    binding = table.bindings.get("time") or table.bindings.get("date")
+    if not binding:
+        return
+    dates, clocks = table.texts("date"), table.texts("time")
+    texts = [
+        clock if len(clock) > 15 else f"{date.removesuffix(' 00:00:00')} {clock}".strip()
+        for date, clock in zip(dates, clocks, strict=True)
+    ]
+    zone = binding.unit if binding.unit in ("utc", "jst", "gmt") else table.options.timezone
+    where = f"{table.name}, column {binding.header}"
+    table.cells["time"], unreadable = to_times(texts, zone, table.options.day_first, where)
+    for row, text in unreadable.items():
+        table.problems[row] = (
+            table.problems[row] or f"column {binding.header}: {text!r} is not a time"
+        )
+
+
+def _check_range(table: Table, binding: Binding) -> None:
+    if not binding.field.valid:
+        return
+    (low, high), values = binding.field.valid, table.cells[binding.field.name]
+    said = f"column {binding.header}: {{}} {binding.field.unit}".rstrip()
+    if binding.field.column:
+        marks = np.isin(values, np.array(_OVERFLOW_MARKS) * binding.factor)
+        table.reject(marks, f"{said} looks like a mark for a missing value", values)
+    if ((values < low) | (values > high)).any():
+        if low > 0:
+            table.reject(values < 0, f"{said} is negative", values)
+            table.reject(
+                values == 0, f"{said} is zero; leave the cell empty if it is unknown", values
+            )
+        table.reject(values < low, f"{said} is below the possible {low:g}", values)
+        table.reject(
+            values > high, f"{said} is above the possible {high:g}: check the unit", values
+        )
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return "" if isinstance(cell, Unreadable) else str(cell)
+    return "" if pd.isna(cell) is True else str(cell)
+
+
+def _identifiers(cells: Any) -> Texts:
+    cells = cells.tolist() if isinstance(cells, np.ndarray) and cells.dtype.kind != "M" else cells
+    seen: dict[str, str] = {}  # one object for each distinct id keeps a long table small
+    texts = []
+    for cell in cells:
+        whole = isinstance(cell, float) and cell.is_integer()
+        text = cell if type(cell) is str else _as_text(int(cell) if whole else cell)
+        if text not in seen:
+            seen[text] = _identifier(text)
+        texts.append(seen[text])
+    return np.array(texts, dtype=object)
+
+
+def _identifier(text: str) -> str:
+    text = text.strip().strip("\ufeff\u200b")
+    if text.startswith('="') and text.endswith('"'):  # how people keep zeros in a spreadsheet
+        text = text[2:-1]
+    narrow = unicodedata.normalize("NFKC", text)
+    # Only a code is narrowed; a name stays as typed. A lone surrogate could never be saved.
+    return narrow if narrow.isascii() else text.encode(errors="replace").decode()

@@ -1,0 +1,78 @@
+"""Replacing an output whole or not at all."""
+
+import ctypes
+import json
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from shakemesh.core.errors import InputError
+
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_STORE_FILES = {".zgroup", ".zattrs", ".zmetadata", ".DS_Store", "Thumbs.db"}
+
+
+def check_replaceable(path: Path, store_format: str | None = None) -> None:
+    """Refuse anything but a file, an empty folder, or a store of this format with nothing added."""
+    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"cannot write {path}: {parent} is not a writable folder")
+    if not path.exists() or path.is_file():
+        return
+    if store_format is None or not path.is_dir():
+        raise InputError(f"cannot write {path}: it exists and is not a file")
+    entries = list(path.iterdir())
+    ours = all(entry.name in _STORE_FILES or (entry / ".zarray").exists() for entry in entries)
+    if entries and not (ours and _format_of(path) == store_format):
+        raise InputError(
+            f"will not replace {path}: the folder holds something other than a {store_format} store"
+        )
+
+
+@contextmanager
+def replacing(path: Path, store_format: str | None = None) -> Iterator[Path]:
+    """A temporary path beside `path`, moved over it if the block ends well."""
+    check_replaceable(path, store_format)
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{secrets.token_hex(6)}.part{path.suffix}")
+    try:
+        yield draft
+        if draft.is_dir() and path.exists():
+            _exchange(draft, path)
+        else:
+            if draft.is_file():
+                with draft.open("r+b") as written:
+                    os.fsync(written.fileno())
+            draft.replace(path)
+    finally:
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        else:
+            draft.unlink(missing_ok=True)
+
+
+def _format_of(store: Path) -> object:
+    try:
+        return json.loads((store / ".zattrs").read_bytes()).get("format")
+    except (OSError, ValueError, AttributeError):
+        return None
+
+
+def _exchange(draft: Path, path: Path) -> None:
+    """Swap two paths: in one step on Linux, elsewhere with the old one briefly set aside."""
+    if sys.platform == "linux" and (swap := getattr(ctypes.CDLL(None), "renameat2", None)):
+        if swap(_AT_FDCWD, bytes(draft), _AT_FDCWD, bytes(path), _RENAME_EXCHANGE) == 0:
+            return
+    previous = draft.with_name(f"{path.name}.previous{draft.name}")
+    path.rename(previous)
+    try:
+        draft.rename(path)
+    except BaseException:
+        previous.rename(path)
+        raise
+    previous.rename(draft)

@@ -1,0 +1,57 @@
+"""Colour scales: JMA's classes for intensity, round logarithmic steps for the rest."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap, to_hex
+from numpy.typing import ArrayLike
+
+from shakemesh.core import intensity
+from shakemesh.core.arrays import Ints
+from shakemesh.core.measures import Measure
+
+# Lightness falls all the way, so the order survives grey print and colour blindness.
+_SHAKING = LinearSegmentedColormap.from_list(
+    "shaking", ["#FFFDE3", "#FCE588", "#F9B045", "#EE6F2F", "#CC2F3C", "#8C1454", "#3F0F52"]
+)
+_LADDERS = (
+    (1, 1.1, 1.2, 1.4, 1.6, 1.8, 2, 2.25, 2.5, 2.75, 3, 3.5, 4, 4.5, 5, 5.5, 6, 7, 8, 9),
+    (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8),
+    (1, 1.5, 2, 3, 5, 7),
+    (1, 2, 5),
+    (1, 3),
+    (1,),
+)
+_MOST_STEPS = 13
+
+
+@dataclass(frozen=True)
+class Scale:
+    edges: tuple[float, ...]  # one more than the colours
+    colours: tuple[str, ...]
+    class_names: tuple[str, ...] = ()  # set where the bands are named, not their edges
+
+    def band_of(self, values: ArrayLike) -> Ints:
+        """Each value's colour, by position; -1 for NaN."""
+        if self.class_names:
+            return intensity.class_index(values)
+        numbers = np.asarray(values)
+        return np.where(np.isnan(numbers), -1, np.searchsorted(self.edges[1:-1], numbers, "right"))
+
+
+def scale_for(measure: Measure, lowest: float, highest: float) -> Scale:
+    if measure.colours == "jma":
+        starts = (measure.lowest, *intensity.CLASS_STARTS, measure.highest)
+        return Scale(starts, intensity.CLASS_COLOURS, intensity.CLASS_NAMES)
+    if not 0 < lowest <= highest:
+        lowest, highest = 1.0, 100.0
+    decades = range(math.floor(math.log10(lowest)) - 1, math.ceil(math.log10(highest)) + 2)
+    for ladder in _LADDERS:
+        rungs = [float(f"{rung}e{decade}") for decade in decades for rung in ladder]
+        first, last = np.searchsorted(rungs, [lowest, highest], "right")
+        if last - first < _MOST_STEPS:
+            break
+    edges = tuple(rungs[first - 1 : last + 1])
+    shades = np.linspace(0, 1, len(edges) - 1) if len(edges) > 2 else [0.4]
+    return Scale(edges, tuple(to_hex(_SHAKING(shade)) for shade in shades))

@@ -1,0 +1,229 @@
+"""One measure as a map fit for a report."""
+
+import json
+import textwrap
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
+
+from shakemesh.core.arrays import Floats, Floats32
+from shakemesh.core.auto_mesh import choose_mesh
+from shakemesh.core.maps import USED, Layer, choose_layer, mesh_of
+from shakemesh.core.mesh import Mesh
+from shakemesh.writers.drawing.basemap import (
+    draw_scale_bar,
+    draw_shore,
+    ground_size_km,
+    label_degrees,
+)
+from shakemesh.writers.drawing.colours import Scale, scale_for
+from shakemesh.writers.drawing.figures import INK, literal, new_figure
+from shakemesh.writers.style import Style
+
+_MOST_PIXELS = 1600
+_FAR_KM = 50
+_MAP_IN = 8.0  # the longer side
+_LEFT_IN, _RIGHT_IN, _LEAST_WIDTH_IN = 0.8, 1.25, 7.5
+_LINE_IN = 0.15
+
+
+def map_figure(result: xr.Dataset, style: Style) -> Figure:
+    layer, mesh = choose_layer(result, style.show), mesh_of(result)
+    frame = mesh or _frame_around_points(result)
+    station_x, station_y = frame.to_xy(result["station_lon"], result["station_lat"])
+    in_view = frame.locate(result["station_lon"], result["station_lat"])[0] >= 0
+    values, pooled = reduced(layer.values) if mesh else (layer.values.values, 1)
+    shown = np.concatenate([values.ravel(), layer.at_stations.values[in_view]])
+    scale = scale_for(layer.column.measure, np.fmin.reduce(shown), np.fmax.reduce(shown))
+
+    figure, axes, legend = _page(frame, result, layer, style)
+    draw_shore(axes, frame)
+    if mesh:
+        _draw_cells(axes, mesh, colour_pixels(values, scale), pooled)
+        _hatch_far_cells(axes, mesh, result["nearest_km"], layer.values)
+    else:
+        x, y = frame.to_xy(result["lon"], result["lat"])
+        _draw_markers(axes, x, y, values, scale, "s", "Estimate")
+    _draw_stations(axes, result, layer, (station_x, station_y), in_view, scale)
+    axes.set(xlim=frame.x_axis.edges, ylim=frame.y_axis.edges, aspect="auto")
+    label_degrees(axes, frame)
+    draw_scale_bar(axes, ground_size_km(frame)[0])
+    _draw_legend(legend, scale, layer)
+    return figure
+
+
+def reduced(values: xr.DataArray, most: int = _MOST_PIXELS) -> tuple[Floats32, int]:
+    """At most a picture's pixels, each the highest of its cells, so that no peak is lost."""
+    rows, columns = values.shape
+    factor = -(-max(rows, columns) // most)
+    if factor == 1:
+        return values.values, 1
+    height, bands = factor * max(1024 // factor, 1), []
+    for top in range(0, rows, height):
+        band = values[top : top + height].values
+        band = np.fmax.reduceat(band, np.arange(0, len(band), factor), axis=0)
+        bands.append(np.fmax.reduceat(band, np.arange(0, columns, factor), axis=1))
+    return np.concatenate(bands), factor
+
+
+def colour_pixels(values: Floats32, scale: Scale) -> np.ndarray:
+    """RGBA bytes, clear where there is no value."""
+    palette = np.round(to_rgba_array([*scale.colours, "none"]) * 255).astype(np.uint8)
+    return np.asarray(palette[scale.band_of(values)])
+
+
+def _frame_around_points(result: xr.Dataset) -> Mesh:
+    lon, lat = result["lon"].values, result["lat"].values
+    return choose_mesh(lon[~np.isnan(lon)], lat[~np.isnan(lon)], None, "1s", None)
+
+
+def _page(frame: Mesh, result: xr.Dataset, layer: Layer, style: Style) -> tuple[Figure, Axes, Axes]:
+    width_km, height_km = ground_size_km(frame)
+    map_width, map_height = (
+        _MAP_IN * km / max(width_km, height_km) for km in (width_km, height_km)
+    )
+    width = max(_LEFT_IN + map_width + _RIGHT_IN, _LEAST_WIDTH_IN)
+    left = _LEFT_IN + (width - _LEFT_IN - _RIGHT_IN - map_width) / 2
+    title = textwrap.wrap(style.title or str(result.attrs["title"]), int((width - 1) * 8.5))[:3]
+    notes = [
+        line
+        for note in _notes(result, layer, style)
+        for line in textwrap.wrap(note, int((width - 1) * 17))
+    ]
+    body = max(map_height, 3.0)
+    bottom, top = 0.75 + _LINE_IN * len(notes), 0.55 + 0.25 * len(title)
+    height = bottom + body + top
+    figure = new_figure(width, height)
+
+    def write(lines: list[str], y_in: float, va: str, size: float, **more: Any) -> None:
+        text = "\n".join(lines)
+        figure.text(
+            _LEFT_IN / width, y_in / height, text, va=va, size=size, **literal(text), **more
+        )
+
+    bold = "bold" if "".join(title).isascii() else "normal"
+    write(title, height - 0.2, "top", 14, weight=bold, color=INK)
+    write([_subtitle(layer)], bottom + body + 0.1, "bottom", 10.5, color=INK)
+    write(notes, 0.15, "bottom", 7.5, color="#52606D", linespacing=1.4)
+    axes = figure.add_axes(
+        (
+            left / width,
+            (bottom + body - map_height) / height,
+            map_width / width,
+            map_height / height,
+        )
+    )
+    bar = min(body, 5.0)
+    legend = figure.add_axes(
+        (
+            (left + map_width + 0.2) / width,
+            (bottom + body - bar) / height,
+            0.22 / width,
+            bar / height,
+        )
+    )
+    return figure, axes, legend
+
+
+def _subtitle(layer: Layer) -> str:
+    source = layer.estimated_from.upper()
+    return layer.column.title + (f" (ESTIMATE from {source}, not measured)" if source else "")
+
+
+def _notes(result: xr.Dataset, layer: Layer, style: Style) -> list[str]:
+    facts, settings = result.attrs, json.loads(result.attrs["settings"])
+    mesh, neighbours = mesh_of(result), settings["neighbours"]
+    blend = f"1/r² of {'all stations' if neighbours == 'all' else f'the nearest {neighbours}'}"
+    notes = [
+        f"{facts['stations_used']:,} stations used, {facts['stations_not_used']:,} not used. "
+        f"{blend}, {settings['space']} space" + (f", on {mesh!r}." if mesh else "."),
+        f"Site amplification: {facts['amplification']}.",
+    ]
+    if layer.estimated_from:
+        notes.append(f"{layer.column.measure.title} {layer.values.attrs['comment']}.")
+    return [
+        *notes,
+        " ".join(filter(None, [style.credit, "Shoreline: GSHHG.", f"{facts['source']}."])),
+    ]
+
+
+def _draw_cells(axes: Axes, mesh: Mesh, pixels: np.ndarray, pooled: int) -> None:
+    left, bottom = mesh.x_axis.edges[0], mesh.y_axis.edges[0]
+    right = left + float(mesh.x_axis.step) * pooled * pixels.shape[1]
+    top = bottom + float(mesh.y_axis.step) * pooled * pixels.shape[0]
+    axes.imshow(
+        pixels, origin="lower", extent=(left, right, bottom, top), interpolation="nearest", zorder=1
+    )
+
+
+def _hatch_far_cells(
+    axes: Axes, mesh: Mesh, nearest_km: xr.DataArray, values: xr.DataArray
+) -> None:
+    """Far from every station the colours are a guess, and must not look like knowledge."""
+    every = slice(None, None, -(-max(mesh.shape) // 400))
+    km = np.where(np.isnan(values[every, every].values), np.nan, nearest_km[every, every].values)
+    if min(km.shape) < 2 or not (km > _FAR_KM).any():
+        return
+    veil = (1, 1, 1, 0.55)
+    far = axes.contourf(
+        mesh.x[every], mesh.y[every], km, [_FAR_KM, 1e5], colors=[veil], hatches=["///"], zorder=1.5
+    )
+    far.set(edgecolor="#9AA5B1", linewidth=0)
+    label = f"Over {_FAR_KM} km from a station"
+    axes.fill_between([], [], facecolor=veil, edgecolor="#9AA5B1", hatch="////", label=label)
+
+
+def _draw_markers(
+    axes: Axes, x: Floats, y: Floats, values: Floats32, scale: Scale, marker: str, label: str
+) -> None:
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]  # strongest on top
+    colours = np.array(scale.colours)[scale.band_of(values[order])]
+    rims = np.where(to_rgba_array(colours.tolist())[:, :3] @ [0.3, 0.6, 0.1] < 0.3, "white", INK)
+    size = float(np.clip(9000 / max(len(order), 1), 5, 42))
+    axes.scatter(
+        x[order], y[order], size, colours.tolist(),
+        marker=marker, edgecolors=rims.tolist(), linewidths=min(size / 40, 0.6), zorder=3,
+    )  # fmt: skip
+    axes.scatter([], [], 30, "white", marker=marker, edgecolors=INK, linewidths=0.6, label=label)
+
+
+def _draw_stations(
+    axes: Axes,
+    result: xr.Dataset,
+    layer: Layer,
+    position: tuple[Floats, Floats],
+    in_view: np.ndarray,
+    scale: Scale,
+) -> None:
+    (x, y), readings = position, np.where(in_view, layer.at_stations.values, np.nan)
+    _draw_markers(axes, x, y, readings, scale, "o", "Station")
+    if (unused := in_view & (result["station_status"].values != USED)).any():
+        axes.scatter(
+            x[unused], y[unused], 26, INK, marker="x", linewidths=1, label="Not used", zorder=4
+        )
+    under_the_ticks = offset_copy(axes.transAxes, axes.get_figure(root=True), y=-0.3)
+    axes.legend(
+        loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=under_the_ticks, ncols=4,
+        borderaxespad=0, borderpad=0, fontsize=8, frameon=False, handletextpad=0.3, columnspacing=1,
+    )  # fmt: skip
+
+
+def _draw_legend(axes: Axes, scale: Scale, layer: Layer) -> None:
+    count = len(scale.colours)
+    axes.barh(np.arange(count) + 0.5, 1, 1, color=scale.colours, edgecolor=INK, linewidth=0.4)
+    axes.set(xlim=(0, 1), ylim=(0, count), xticks=[])
+    axes.yaxis.tick_right()
+    axes.yaxis.set_label_position("right")
+    if scale.class_names:
+        axes.set_yticks(np.arange(count) + 0.5, scale.class_names)
+        label = "JMA seismic intensity class"
+    else:
+        axes.set_yticks(np.arange(count + 1), [f"{edge:g}" for edge in scale.edges])
+        label = f"{layer.column.measure.title} ({layer.column.measure.unit})"
+    axes.set_ylabel(label + (", estimate" if layer.estimated_from else ""), size=10, color=INK)
+    axes.tick_params(labelsize=9, length=0, colors=INK)

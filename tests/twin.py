@@ -1,0 +1,74 @@
+"""The method in plain float64 NumPy, sharing no code with the package, and made-up networks."""
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+import shakemesh as sm
+
+GEOD = pyproj.Geod(ellps="WGS84")
+TOKYO = (139.6, 35.6, 139.8, 35.75)
+SV = [f"sv_{tenths / 10}" for tenths in range(1, 26)]
+_TO_XYZ = pyproj.Transformer.from_crs("EPSG:4979", "EPSG:4978", always_xy=True)
+
+
+def xyz(lon, lat):
+    lon, lat = (np.append(np.asarray(a, float), [0, 0]) for a in (lon, lat))
+    return np.column_stack(_TO_XYZ.transform(lon, lat, np.zeros_like(lon)))[:-2]
+
+
+def distances_m(lon, lat, stations):
+    return np.linalg.norm(xyz(lon, lat)[:, None] - xyz(stations.lon, stations.lat), axis=2)
+
+
+def weights(lon, lat, stations, k):
+    distance = distances_m(lon, lat, stations)
+    weight = 1 / np.maximum(distance, 1e-6) ** 2
+    if k and k < len(stations):
+        weight *= distance <= np.sort(distance, axis=1)[:, [k - 1]] + 1e-6
+    return weight / weight.sum(axis=1, keepdims=True)
+
+
+def idw(table, column, lon, lat, k=8, space="log"):
+    stations = table.dropna(subset=column)
+    weight, values = weights(lon, lat, stations, k), stations[column].to_numpy()
+    if column == "intensity":
+        blend = weight @ values if space == "log" else 2 * np.log10(weight @ 10 ** (values / 2))
+    else:
+        blend = np.exp(weight @ np.log(values)) if space == "log" else weight @ values
+    return blend.reshape(np.shape(lon))
+
+
+def network(count, columns=("si",), seed=0, box=TOKYO, vs30=False):
+    rng = np.random.default_rng(seed)
+    table = {
+        "station": [f"S{index:04d}" for index in range(count)],
+        "lon": rng.uniform(box[0], box[2], count),
+        "lat": rng.uniform(box[1], box[3], count),
+    }
+    if vs30:
+        table["vs30"] = rng.uniform(120, 900, count)
+    for column in columns:
+        ln = rng.normal(2.5, 0.6, count)
+        table[column] = ln if column == "intensity" else np.exp(ln)
+    return pd.DataFrame(table)
+
+
+def points(lon, lat, **more):
+    return sm.read_points(pd.DataFrame({"lon": lon, "lat": lat, **more}))
+
+
+def mapped(table, target, **options):
+    return sm.interpolate(sm.read_observations(table), target, **options)
+
+
+def write_geotiff(path, values, west, north, step, crs="EPSG:4326", **profile):
+    import rasterio
+
+    transform = rasterio.Affine(step, 0, west, 0, -step, north)
+    height, width = values.shape
+    with rasterio.open(
+        path, "w", "GTiff", width, height, 1, crs, transform, values.dtype, **profile
+    ) as raster:
+        raster.write(values, 1)
+    return path
