@@ -39,7 +39,8 @@ def test_flags_beat_the_file_whose_paths_are_its_own(cli, table):
     Path("job").mkdir()
     Path("job/p.csv").write_text("lon,lat\n139.7,35.7\n")
     Path("job/s.toml").write_text(
-        'input = "../in.csv"\nat = "p.csv"\noutput = "o.csv"\nneighbours = 2\n[map]\nspace = "linear"'
+        'input = "../in.csv"\nat = "p.csv"\noutput = "o.csv"\n'
+        'neighbours = 2\n[map]\nspace = "linear"'
     )
     cli("map -c job/s.toml --neighbours all")
     expected = idw(table, "si", [139.7], [35.7], k=None, space="linear")

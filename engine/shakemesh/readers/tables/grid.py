@@ -158,7 +158,7 @@ def _with_unit_row(headers: list[str], cells: Sequence[Any], vocabulary: Vocabul
         if match and match.field.kind == "number" and unit:
             if re.match(r"[+.]?\d", unit):
                 return []
-            has_unit |= unit in match.field.units
+            has_unit |= unit in match.field.units or bool(re.fullmatch(r"[a-z]+/s2?", unit))
             joined[index] = header if unit == match.unit else f"{header} [{unit}]"
     return joined if has_unit else []
 

@@ -170,9 +170,9 @@ def _hatch_far_cells(
     if min(km.shape) < 2 or not (km > _FAR_KM).any():
         return
     veil = (1, 1, 1, 0.55)
-    far = axes.contourf(
-        mesh.x[every], mesh.y[every], km, [_FAR_KM, 1e5], colors=[veil], hatches=["///"], zorder=1.5
-    )
+    x, y = mesh.x[every], mesh.y[every]
+    x[[0, -1]], y[[0, -1]] = mesh.x_axis.edges, mesh.y_axis.edges
+    far = axes.contourf(x, y, km, [_FAR_KM, 1e5], colors=[veil], hatches=["///"], zorder=1.5)
     far.set(edgecolor="#9AA5B1", linewidth=0)
     label = f"Over {_FAR_KM} km from a station"
     axes.fill_between([], [], facecolor=veil, edgecolor="#9AA5B1", hatch="////", label=label)
