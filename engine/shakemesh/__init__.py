@@ -11,11 +11,13 @@ from shakemesh.core.errors import InputError, MissingExtraError, ShakemeshError,
 from shakemesh.core.version import __version__
 
 if TYPE_CHECKING:
+    from shakemesh.analysis.validation import validate
     from shakemesh.core.jis import mesh_code, mesh_code_centre
     from shakemesh.core.mesh import Mesh
     from shakemesh.core.observations import Observations
     from shakemesh.core.points import Points
     from shakemesh.interpolation.engine import Engine, interpolate
+    from shakemesh.models import SiteModel, calibrate
     from shakemesh.readers.masks import read_mask
     from shakemesh.readers.observations import read_observations
     from shakemesh.readers.points import read_points
@@ -24,6 +26,9 @@ if TYPE_CHECKING:
     from shakemesh.writers.dispatch import write
 
 _HOMES = {
+    "validate": "analysis.validation",
+    "calibrate": "models",
+    "SiteModel": "models",
     "Engine": "interpolation.engine",
     "Mesh": "core.mesh",
     "Observations": "core.observations",
@@ -48,7 +53,9 @@ __all__ = [
     "Points",
     "ShakemeshError",
     "ShakemeshWarning",
+    "SiteModel",
     "__version__",
+    "calibrate",
     "interpolate",
     "mesh_code",
     "mesh_code_centre",
@@ -57,6 +64,7 @@ __all__ = [
     "read_points",
     "read_stations",
     "read_vs30",
+    "validate",
     "write",
 ]
 

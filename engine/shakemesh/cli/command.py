@@ -4,16 +4,18 @@ import inspect
 import json
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
 from shakemesh.cli.configuration import flag_of, load_settings
 from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import InputError, ShakemeshError, ShakemeshWarning
+
+T = TypeVar("T")
 
 _COMMANDS: set[str] = set()
 
@@ -29,10 +31,25 @@ class Summary:
         self.lines += [line] if line else []
         self.facts |= facts
 
+    def wrote(self, paths: Sequence[Path]) -> None:
+        names = [*self.facts.get("outputs", ()), *map(str, paths)]
+        self.add(f"Wrote {', '.join(map(str, paths))}" if paths else "", outputs=names)
+
 
 def say(message: str) -> None:
     """Progress and warnings go to standard error. A file's text cannot steer the terminal."""
     print(_printable(message), file=sys.stderr, flush=True)
+
+
+def track(items: Iterable[T], description: str, total: float | None = None) -> Iterable[T]:
+    """A progress bar on standard error, if that is a terminal."""
+    from rich.console import Console
+    from rich.progress import track as bar
+
+    console = Console(stderr=True)
+    return bar(
+        items, description, total, console=console, transient=True, disable=not console.is_terminal
+    )
 
 
 def add_command(

@@ -3,18 +3,21 @@
 from importlib import resources
 from pathlib import Path
 
+import shakemesh as sm
 from shakemesh.cli import map as map_command
 from shakemesh.cli.command import Summary, say
 from shakemesh.cli.settings import Settings
+from shakemesh.cli.summaries import describe_model
 from shakemesh.core.errors import InputError
 
 FLAGS = {"": ("output",)}
 
 MAINSHOCK = "ci38457511"
 _DATA = Path(str(resources.files("shakemesh") / "data"))
+READINGS, STATIONS = _DATA / "ridgecrest-readings.csv", _DATA / "ridgecrest-stations.csv"
 EXAMPLE = {
-    "input": [_DATA / "ridgecrest-readings.csv"],
-    "stations": _DATA / "ridgecrest-stations.csv",
+    "input": [READINGS],
+    "stations": STATIONS,
     "bbox": (-118.95, 33.55, -117.0, 34.48),
     "cell": "200m",
     "mask": "land",
@@ -26,13 +29,36 @@ EXAMPLE = {
 def run(settings: Settings) -> Summary:
     """Map the 2019 Ridgecrest M7.1 over Los Angeles, from real stations.
 
+    It calibrates them on other events of the sequence, and shows the hold-out error.
+
     Example: shakemesh demo -o shakemesh-demo
     """
     folder, *others = settings.output or [Path("shakemesh-demo")]
     if others or folder.is_file():
         raise InputError("the demo's -o is one folder")
     say("Mapping the Ridgecrest earthquake. The first run also compiles the kernels.")
-    outputs = [folder / name for name in ("pgv.png", "intensity.png", "ridgecrest.zarr")]
-    return map_command.run(
-        Settings.model_validate(EXAMPLE | {"event": MAINSHOCK, "output": outputs})
+    summary = Summary()
+    catalogue = sm.read_observations(READINGS, stations=STATIONS)
+    past = catalogue.take(catalogue.event != MAINSHOCK)
+    model = sm.calibrate(past)
+    model.save(folder / "site.zarr")
+    describe_model(model, summary)
+    error = _hold_out(past, catalogue.of_event(MAINSHOCK), summary)
+
+    outputs = [folder / name for name in ("pgv.png", "pgv_sigma.png", "ridgecrest.zarr")]
+    job = {"event": MAINSHOCK, "site": folder / "site.zarr", "uncertainty": True, "output": outputs}
+    credit = f"Hold-out error of PGV (ln RMSE): {error}. {EXAMPLE['credit']}"
+    mapped = map_command.run(Settings.model_validate(EXAMPLE | job | {"credit": credit}))
+    return Summary(summary.lines + mapped.lines, summary.facts | mapped.facts)
+
+
+def _hold_out(past: "sm.Observations", mainshock: "sm.Observations", summary: Summary) -> str:
+    from shakemesh.core.observations import concatenate
+
+    validation = sm.validate(
+        concatenate([past, mainshock]), test_events=[MAINSHOCK], measures=["pgv"]
     )
+    rmse = dict(zip(validation.scores["method"], validation.scores["rmse"], strict=True))
+    lines = "".join(f"\n  {error:.3f}  {method}" for method, error in rmse.items())
+    summary.add(f"Hold-out error of the M7.1's PGV, as ln RMSE:{lines}", hold_out_rmse=rmse)
+    return f"{rmse['known site, 8 log']:.2f} at calibrated stations, {rmse['unknown site, 8 log']:.2f} elsewhere"

@@ -1,5 +1,7 @@
 """From settings to the objects that commands work on."""
 
+import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,13 +9,19 @@ from typing import Any
 import shakemesh as sm
 from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import InputError
+from shakemesh.readers.files import InputFile
+from shakemesh.readers.tables.decoding import decode
 
 
 def load_observations(settings: Settings) -> "sm.Observations":
     if not settings.input:
         raise InputError("no input: name a file to read")
     return sm.read_observations(
-        settings.input, settings.event, stations=load_stations(settings), **table_options(settings)
+        settings.input,
+        settings.event,
+        stations=load_stations(settings),
+        events=settings.events,
+        **table_options(settings),
     )
 
 
@@ -44,18 +52,66 @@ def engine_options(settings: Settings) -> dict[str, Any]:
         "method": settings.method,
         "vs30": load_vs30(settings),
         "vref_m_s": settings.vref,
+        "uncertainty": settings.uncertainty,
+        "suspects": settings.suspects,
+        "include": station_names(settings.include),
+        "exclude": station_names(settings.exclude),
         "mask": sm.read_mask(settings.mask) if settings.mask else None,
         "max_distance_km": settings.max_distance,
         "measures": settings.measure or None,
     }
 
 
-def require_outputs(settings: Settings, example: str) -> Sequence[Path]:
+def load_site(settings: Settings, vs30: Any, readings: "sm.Observations | None") -> Any:
+    if settings.site is None:
+        return None
+    if not settings.site.is_file():
+        return sm.SiteModel.load(settings.site)
+    return sm.SiteModel.from_table(
+        settings.site,
+        stations=load_stations(settings) or readings,
+        vs30=None if isinstance(vs30, str) else vs30,
+        vref_m_s=settings.vref,
+        **settings.site_table.model_dump(),
+    )
+
+
+def selection_of(settings: Settings) -> dict[str, Any]:
+    limits = {
+        "max_magnitude": settings.max_magnitude,
+        "max_epicentral_km": settings.max_epicentral,
+        "min_reference_pga_gal": settings.min_reference_pga,
+    }
+    return {name: limit for name, limit in limits.items() if limit is not None}
+
+
+def station_names(entries: Sequence[str]) -> list[str]:
+    """An entry is an id, or a file with an id at the start of each line."""
+    names = []
+    for entry in entries:
+        lines = decode(InputFile.read(entry)).splitlines() if os.path.isfile(entry) else [entry]  # noqa: PTH113
+        names += [re.split("[,;\t]", line)[0].strip().strip('"') for line in lines]
+    return [name for name in names if name and name != "station" and not name.startswith("#")]
+
+
+def require_outputs(settings: Settings, example: str, *other_endings: str) -> Sequence[Path]:
+    """With `other_endings`, outputs must end in one of them or like the example."""
     if not settings.output:
         raise InputError(f"no output: add -o {example}")
-    read = (*settings.input, settings.stations, settings.at, settings.vs30, settings.mask)
+    endings = (Path(example).suffix, *other_endings)
+    if other_endings and (odd := [p for p in settings.output if p.suffix.lower() not in endings]):
+        raise InputError(f"cannot tell the format of {odd[0]}: end it in {', '.join(endings)}")
+    read = (
+        *settings.input,
+        settings.stations,
+        settings.at,
+        settings.vs30,
+        settings.mask,
+        settings.site,
+        settings.events,
+    )
     inputs = {Path(path).resolve() for path in read if path}
-    for path in settings.output:
+    for path in (*settings.output, *filter(None, [settings.regression])):
         if path.resolve() in inputs:
             raise InputError(f"will not write over {path}, which is an input")
     return settings.output

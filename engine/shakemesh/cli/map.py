@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import shakemesh as sm
 from shakemesh.cli.command import Summary
-from shakemesh.cli.loading import engine_options, load_observations, require_outputs
+from shakemesh.cli.loading import engine_options, load_observations, load_site, require_outputs
 from shakemesh.cli.settings import METHOD, PICTURES, READING, WHERE, Settings
 from shakemesh.cli.summaries import describe_map
 from shakemesh.core.errors import InputError
@@ -30,12 +30,14 @@ def run(settings: Settings) -> Summary:
     observations = load_observations(settings)
     require_one_event(observations)
     target = _target(settings, observations, summary)
-    result = sm.interpolate(observations, target, **engine_options(settings))
+    options = engine_options(settings)
+    site = load_site(settings, options["vs30"], observations)
+    result = sm.interpolate(observations, target, site=site, **options)
     choose_layer(result, settings.show)  # a wrong name must not stop the run between two outputs
     describe_map(result, summary)
     for path in outputs:
         sm.write(result, path, show=settings.show, title=settings.title, credit=settings.credit)
-    summary.add(f"Wrote {', '.join(map(str, outputs))}", outputs=list(map(str, outputs)))
+    summary.wrote(outputs)
     return summary
 
 

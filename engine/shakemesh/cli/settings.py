@@ -96,18 +96,37 @@ class Settings(_Strict):
     vs30: FileOrWord | None = option(
         None, "FILE|stations|none", "Vs30 raster or points. Default: the stations' own."
     )
-    vref: Positive = option(400.0, "M/S", "Vs30 of engineering bedrock. Default: 400.")
+    vref: Positive | None = option(None, "M/S", "Vs30 of engineering bedrock. Default: 400.")
+    site: File | None = option(None, "MODEL", "A site model (.zarr), or your own table of ratios.")
     neighbours: Annotated[int | None, BeforeValidator(_count_or_all)] = option(
         8, "N|all", "Stations that each estimate uses. Default: 8."
     )
     space: Literal["log", "linear"] = option(
         "log", "log|linear", "Blend logarithms (default) or values."
     )
-    method: Literal["idw"] = option("idw", "idw", "1/r² weights.")
+    method: Literal["idw", "kriging"] = option("idw", "idw|kriging", "1/r² (default), or kriging.")
     max_distance: Positive | None = option(
         None, "KM", "Give no value farther than this from a station."
     )
     measure: Names = option([], "NAME", "Map only these measures: si, sv, sa_1.0 ...", many=True)
+
+    uncertainty: bool = option(False, "", "Add each measure's standard deviation, as NAME_sigma.")
+    suspects: Literal["flag", "drop"] = option(
+        "flag", "flag|drop", "Stations far from their neighbours' values. Default: flag."
+    )
+    include: Names = option([], "IDS|FILE", "Stations to trust even if suspect.", many=True)
+    exclude: Names = option([], "IDS|FILE", "Stations to leave out.", many=True)
+
+    events: File | None = option(None, "FILE", "Hypocentres: event, lon, lat, depth, magnitude.")
+    reference: Names = option([], "IDS", "Take ratios to these rock stations.", many=True)
+    max_magnitude: float | None = option(None, "M", "With --reference. Default: 6.0.")
+    max_epicentral: Positive | None = option(None, "KM", "With --reference. Default: 150.")
+    min_reference_pga: float | None = option(None, "GAL", "With --reference. Default: 4.")
+    regression: File | None = option(None, "CSV", "Write the regression on AVS30 and AVS20.")
+    protocol: Literal["folds", "leave-one-out", "split"] | None = option(
+        None, "NAME", "folds (default), leave-one-out, or split."
+    )
+    predictors: Names = option([], "IDS|FILE", "For a split: these predict the rest.", many=True)
 
     show: str | None = option(None, "NAME", "The measure that pictures draw.")
     title: str | None = option(None, "TEXT", "Title of pictures.")
@@ -127,6 +146,7 @@ class Settings(_Strict):
 
     stations_table: TableSettings = TableSettings()
     at_table: TableSettings = TableSettings()
+    site_table: TableSettings = TableSettings()
     vs30_table: TableSettings = TableSettings()
 
 
@@ -144,5 +164,11 @@ READING = {
     )
 }
 WHERE = {"Where": ("bbox", "cell", "crs", "at", "mask")}
-METHOD = {"Method": ("vs30", "vref", "neighbours", "space", "method", "max_distance", "measure")}
+METHOD = {
+    "Method": ("site", "vs30", "vref", "neighbours", "space", "method", "max_distance", "measure"),
+    "Doubt": ("uncertainty", "suspects", "include", "exclude"),
+}
+CALIBRATION = {
+    "Calibration": ("events", "reference", "max_magnitude", "max_epicentral", "min_reference_pga")
+}
 PICTURES = {"Pictures": ("show", "title", "credit")}

@@ -1,26 +1,40 @@
 """What a map run reports."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from shakemesh.cli.command import Summary
+from shakemesh.core.errors import some_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from shakemesh.site.model import SiteData
+
 
 def describe_map(result: "xr.Dataset", summary: Summary) -> None:
-    from shakemesh.core.maps import USED
+    from shakemesh.core.maps import DROPPED, IN_MAP, SUSPECT
 
     facts = result.attrs
-    unused = result["station_status"].values != USED
-    names, reasons = (result[name].values[unused] for name in ("station", "station_reason"))
+    table = [
+        result[name].values.tolist() for name in ("station", "station_status", "station_reason")
+    ]
+    rows = [
+        dict(zip(("station", "status", "reason"), row, strict=True))
+        for row in zip(*table, strict=True)
+    ]
     summary.add(
         f"Stations: {facts['stations_used']} used, {facts['stations_not_used']} not used",
         event=facts["event"],
         stations_used=facts["stations_used"],
         stations_not_used=facts["stations_not_used"],
-        not_used=[{"station": n, "reason": r} for n, r in zip(names, reasons, strict=True)],
+        not_used=[row for row in rows if row["status"] not in IN_MAP],
+        suspect=[row for row in rows if row["status"] == SUSPECT],
     )
+    for status, title in ((SUSPECT, "Suspect, but kept"), (DROPPED, "Dropped as suspect")):
+        if named := [
+            f"{row['station']}: {row['reason']}" for row in rows if row["status"] == status
+        ]:
+            summary.add(f"{title}: {len(named)}\n  " + some_of(named, 10, "\n  "))
     summary.add(f"Amplification: {facts['amplification']}", amplification=facts["amplification"])
     counts = {name: facts[name] for name in ("clamped_cells", "clamped_stations", "masked_cells")}
     summary.add("", **counts)
@@ -31,7 +45,7 @@ def describe_map(result: "xr.Dataset", summary: Summary) -> None:
         )
     if facts["masked_cells"]:
         summary.add(
-            f"Masked or without Vs30: {facts['masked_cells']:,} of {result['nearest_km'].size:,}"
+            f"No values (masked, no Vs30 or no position): {facts['masked_cells']:,} of {result['nearest_km'].size:,}"
         )
     _describe_measures(result, summary)
 
@@ -59,3 +73,32 @@ def _describe_measures(result: "xr.Dataset", summary: Summary) -> None:
             "estimated_from": layer.estimated_from or None,
         }
     summary.add("", measures=measures)
+
+
+def describe_model(model: "SiteData", summary: Summary) -> None:
+    from collections import Counter
+
+    import numpy as np
+
+    facts = model.provenance
+    summary.add(
+        f"Site model: {len(model.sites):,} sites by {facts['method']}, relative to {model.reference}",
+        sites=len(model.sites),
+        reference=model.reference,
+        vref_m_s=model.vref_m_s,
+        provenance=facts,
+    )
+    if "events" in facts:
+        causes = Counter(facts["events_left_out"].values())
+        counts = model.observed.count.max(axis=1)
+        summary.add(
+            f"Events: {len(facts['events'])} used"
+            + "".join(f"; {count} left out ({cause})" for cause, count in causes.items())
+            + ("; with a distance term" if facts.get("distance_term") else "")
+            + f". Median per station {np.median(counts):g}; {np.sum(counts < 3)} stations have under 3."
+        )
+    summary.add(f"Site field: range {model.field.range_m / 1e3:.3g} km")
+
+
+def text_table(frame: Any) -> str:
+    return str(frame.to_string(index=False, float_format="{:.3f}".format))

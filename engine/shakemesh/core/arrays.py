@@ -10,3 +10,12 @@ Floats32 = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Texts = NDArray[Any]  # object arrays of str: fixed-width strings would cut long names
+
+
+def groups_by_presence(values: Floats) -> list[tuple[Ints, Ints]]:
+    """Rows and columns of each group of columns that have values in the same rows."""
+    present = ~np.isnan(values.T)
+    columns_of: dict[bytes, list[int]] = {}
+    for column, has_it in enumerate(present):
+        columns_of.setdefault(has_it.tobytes(), []).append(column)
+    return [(np.flatnonzero(present[group[0]]), np.array(group)) for group in columns_of.values()]

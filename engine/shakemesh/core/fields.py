@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from shakemesh.core.arrays import Flags, Floats
+from shakemesh.core.geodesy import earth_centred_m
 from shakemesh.core.mesh import Mesh
 from shakemesh.core.points import Points, Target
 from shakemesh.core.provenance import Source
 
 # From the softest peat to the hardest rock. Anything else is another unit or another quantity.
 VS_RANGE_M_S = (20.0, 5000.0)
+VS30_NEIGHBOURS = 8
 
 
 @runtime_checkable
@@ -47,3 +49,14 @@ def evaluate(
         lon, lat = strip.lonlat()
         result[rows] = function(lon.ravel(), lat.ravel()).reshape(strip.shape)
     return result
+
+
+def fill_from_neighbours(lon: Floats, lat: Floats, vs30: Floats, points: Points) -> Floats:
+    """Vs30 at a few points: the 1/r² mean of its logarithm at the nearest places that have it."""
+    from scipy.spatial import KDTree
+
+    ranks = np.arange(min(VS30_NEIGHBOURS, len(lon))) + 1
+    tree = KDTree(earth_centred_m(lon, lat))
+    distance_m, index = tree.query(earth_centred_m(points.lon, points.lat), ranks.tolist())
+    weights = 1 / np.maximum(distance_m, 1e-6) ** 2
+    return np.asarray(np.exp(np.average(np.log(vs30)[index], axis=1, weights=weights)))

@@ -1,7 +1,7 @@
 """The layout of a result Dataset: how a target is written into one, and how it is read back."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache
 from typing import Any
@@ -17,7 +17,8 @@ from shakemesh.core.points import Target
 
 FORMAT = "shakemesh-map"
 FORMAT_VERSION = 1
-USED, SET_ASIDE = "used", "set aside"
+USED, SUSPECT = IN_MAP = "used", "suspect"
+DROPPED, EXCLUDED, SET_ASIDE = "dropped", "excluded", "set aside"
 
 _LON = {"standard_name": "longitude", "long_name": "Longitude", "units": "degrees_east"}
 _LAT = {"standard_name": "latitude", "long_name": "Latitude", "units": "degrees_north"}
@@ -30,6 +31,8 @@ class Layer:
     column: Column
     values: xr.DataArray
     at_stations: xr.DataArray
+    sigma: xr.DataArray | None = None
+    shows_sigma: bool = False  # chosen as `si_sigma`: `values` are then the standard deviation
 
     @property
     def estimated_from(self) -> str:
@@ -87,13 +90,15 @@ def layers_of(result: xr.Dataset) -> list[Layer]:
         stations = result.get(f"station_{name}")
         if stations is None or (name not in MEASURES and "column_names" not in values.attrs):
             continue
+        sigma = result.get(f"{name}_sigma")
         if name in MEASURES and not MEASURES[str(name)].is_spectrum:
-            layers.append(Layer(Column(str(name)), values, stations))
+            layers.append(Layer(Column(str(name)), values, stations, sigma))
             continue
         columns = map(Column.parse, values.attrs["column_names"].split())
         column_at = {column.period_s: column for column in columns}
         for index, period_s in enumerate(result[f"{name}_period"].values.tolist()):
-            layers.append(Layer(column_at[period_s], values[index], stations[index]))
+            spread = None if sigma is None else sigma[index]
+            layers.append(Layer(column_at[period_s], values[index], stations[index], spread))
     return sorted(layers, key=lambda layer: layer.column.order)
 
 
@@ -105,10 +110,13 @@ def choose_layer(result: xr.Dataset, name: str | None = None) -> Layer:
     if name is None:
         rank = {"si": 0, "intensity": 1, "pgv": 2}
         return min(layers, key=lambda x: (bool(x.estimated_from), rank.get(x.column.name, 3)))
-    column = Column.parse(name)
-    for layer in layers:
-        if layer.column == column:
+    column = Column.parse(name.removesuffix("_sigma"))
+    for layer in (layer for layer in layers if layer.column == column):
+        if not name.endswith("_sigma"):
             return layer
+        if layer.sigma is None:
+            raise InputError(f"the map has no {name}: ask for it with --uncertainty")
+        return replace(layer, values=layer.sigma, shows_sigma=True)
     raise InputError(
         f"the map has no {name}; it has {some_of((x.column.name for x in layers), 12)}"
     )

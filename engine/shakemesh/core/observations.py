@@ -1,7 +1,7 @@
 """Station readings: one row per station and event, one column per measure or period."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 from shakemesh.core.columns import Column
-from shakemesh.core.errors import InputError, some_of
+from shakemesh.core.errors import InputError, some_of, warn
+from shakemesh.core.hypocentres import Hypocentre
 from shakemesh.core.provenance import Source
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Observations:
     values: Floats
     set_aside: tuple[SetAside, ...] = ()
     sources: tuple[Source, ...] = ()
+    hypocentres: Mapping[str, Hypocentre] = field(default_factory=dict)
 
     @property
     def events(self) -> list[str]:
@@ -58,6 +60,12 @@ class Observations:
     def take(self, rows: Ints | Flags) -> "Observations":
         taken = {name: getattr(self, name)[rows] for name in _ROW_FIELDS}
         return replace(self, values=self.values[rows], **taken)
+
+    def named(self, names: Collection[str]) -> Flags:
+        if not names:
+            return np.zeros(len(self), bool)
+        wanted = set(names)
+        return np.array([name in wanted for name in self.station.tolist()], bool)
 
     def of_event(self, event: str) -> "Observations":
         """One event's rows. Rows set aside for naming no event stay on its list."""
@@ -96,6 +104,11 @@ class Observations:
         )
         return replace(self.take(~bad), set_aside=self.set_aside + moved)
 
+    def warn_of_set_aside(self) -> None:
+        if self.set_aside:
+            count = f"{len(self.set_aside)} of {len(self.set_aside) + len(self)} rows set aside"
+            warn(f"{count}:\n  " + some_of(self.set_aside, 20, "\n  "))
+
     def to_dataframe(self) -> "pd.DataFrame":
         """The usable rows as a table that `read_observations` takes back."""
         import pandas as pd
@@ -131,5 +144,13 @@ def concatenate(parts: Sequence[Observations]) -> Observations:
         values=np.concatenate([part.values_for(columns) for part in parts]),
         set_aside=tuple(row for part in parts for row in part.set_aside),
         sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
+        hypocentres={k: v for part in parts for k, v in part.hypocentres.items()},
         **joined,
     )
+
+
+def require_observations(observations: object) -> None:
+    if not isinstance(observations, Observations):
+        raise InputError(
+            f"observations must come from read_observations, not be a {type(observations).__name__}"
+        )

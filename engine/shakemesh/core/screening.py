@@ -1,6 +1,7 @@
 """Checks across rows: repeated stations, and positions far from all the others."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,10 +17,23 @@ _STRAY_SPREADS = 10.0
 
 def screen(observations: Observations) -> Observations:
     """Set aside the rows that the rest of the table contradicts."""
-    for check in (_unnamed_events, _strays, _repeats):
+    for check in (_strays, _repeats):
         if len(observations) > 1:
             observations = observations.setting_aside(check(observations))
     return observations
+
+
+def settle_events(observations: Observations) -> Observations:
+    """Rows that name no event belong to the only one there is; among several, to none."""
+    events = observations.events
+    if len(events) < 2 or events[0]:
+        return observations
+    unnamed = observations.event == ""
+    if len(events) == 2:
+        return replace(observations, event=np.full(len(observations), events[1], dtype=object))
+    reasons = _no_reasons(observations)
+    reasons[unnamed] = "column event is empty, in a table of several events"
+    return observations.setting_aside(reasons)
 
 
 def require_usable(observations: Observations) -> None:
@@ -43,16 +57,9 @@ def _no_reasons(observations: Observations) -> Texts:
     return np.full(len(observations), "", dtype=object)
 
 
-def _unnamed_events(observations: Observations) -> Texts:
-    reasons = _no_reasons(observations)
-    if len(observations.events) > 2:
-        reasons[observations.event == ""] = "column event is empty, in a table of several events"
-    return reasons
-
-
 def _strays(observations: Observations) -> Texts:
     reasons, lon, lat = _no_reasons(observations), observations.lon, observations.lat
-    if len(observations) < 4:
+    if len(observations) < 3:
         return reasons
     radians = np.radians(lon)
     mean_lon = float(np.degrees(np.arctan2(np.sin(radians).sum(), np.cos(radians).sum())))
@@ -67,7 +74,7 @@ def _strays(observations: Observations) -> Texts:
 
 
 def _repeats(observations: Observations) -> Texts:
-    """Keep a station's latest row. Where rows disagree and none is later, trust none."""
+    """Keep a station's latest row. Join rows that agree, and where they disagree trust none."""
     reasons = _no_reasons(observations)
     keys = observations.station.tolist()
     if len([event for event in observations.events if event]) > 1:
@@ -85,8 +92,12 @@ def _repeats(observations: Observations) -> Texts:
         older = times < times.max()  # all False if any time is missing
         reasons[rows[older]] = "repeated station: a row with a later time replaces this one"
         first, *others = latest = rows[~older]
-        if all(np.array_equal(content[first], content[row], equal_nan=True) for row in others):
-            reasons[others] = f"repeated station: the same as {observations.origin[first]}"
+        merged = np.fmax.reduce(content[latest])
+        if np.array_equal(merged, np.fmin.reduce(content[latest]), equal_nan=True):
+            same = all(np.array_equal(merged, content[row], equal_nan=True) for row in latest)
+            fate = "the same as" if same else "its values are added to"
+            reasons[others] = f"repeated station: {fate} {observations.origin[first]}"
+            observations.vs30[first], observations.values[first] = merged[2], merged[3:]
         else:
             where = some_of(observations.origin[latest], 3, " and ")
             reasons[latest] = f"repeated station with different values, in {where}"

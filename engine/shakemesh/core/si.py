@@ -9,8 +9,10 @@ from shakemesh.core.arrays import Floats
 SI_PERIODS_S = np.arange(1, 26) / 10
 SI_DAMPING_PERCENT = 20.0
 
-# Both checked on 782 K-NET and KiK-net records; docs/method.md gives their scatter.
+# Both checked on 782 K-NET and KiK-net records.
 SI_PER_PGV = 1.18
+SI_PER_PGV_LN_SCATTER = 0.10
+INTENSITY_SCATTER = 0.21
 INTENSITY_AT_UNIT_SI = 2.39
 INTENSITY_PER_LOG10_SI = 1.92
 

@@ -17,6 +17,7 @@ from shakemesh.interpolation.kernels.mapping import map_tiles
 from shakemesh.interpolation.kernels.records import (
     BLOCK,
     TILE,
+    Layers,
     Program,
     Sources,
     Tiles,
@@ -27,6 +28,7 @@ from shakemesh.interpolation.positions import mesh_cells, point_cells
 
 _JOBS_PER_THREAD = 4  # enough to even out the load, and to answer Ctrl-C
 _LEAST_TILES_PER_JOB = 48  # waking a thread costs about this much
+_NO_PLANES = np.empty((0, TILE), np.float32)
 
 
 class Canvas:
@@ -44,8 +46,8 @@ class Canvas:
         else:
             self.cells, self._point_of_cell = point_cells(target)
         count = self.cells.tile_rows * self.cells.tile_columns
-        self._tiles = Tiles(np.empty((count, 4)), np.full(count, np.inf), np.ones(count, bool))
-        bound_tiles(self.cells, TILE - 1 if isinstance(target, Mesh) else 1, self._tiles.spheres_m)
+        self.tiles = Tiles(np.empty((count, 4)), np.full(count, np.inf), np.ones(count, bool))
+        bound_tiles(self.cells, TILE - 1 if isinstance(target, Mesh) else 1, self.tiles.spheres_m)
         row, column = np.divmod(np.arange(count), self.cells.tile_columns)
         self._block_of_tile = row // BLOCK * self.cells.tile_columns + column // BLOCK
 
@@ -62,6 +64,13 @@ class Canvas:
             plane[rows:] = plane[rows - 1]
         else:
             plane.ravel()[:] = values[self._point_of_cell]
+
+    def plane_index(self, cells: Ints) -> Ints:
+        """Where cells, numbered as in the flattened target, are in a flattened plane."""
+        if self._point_of_cell is not None:
+            return np.argsort(self._point_of_cell[: self.target.size])[cells]
+        row, column = np.divmod(cells, self.target.shape[-1])
+        return np.asarray(row * self.cells.tile_columns * TILE + column)
 
     def crop(self, planes: Floats32, copy: bool = False) -> Floats32:
         """Planes in the target's shape: a view, unless they are points or `copy` is set."""
@@ -81,26 +90,36 @@ class Canvas:
     def invalidate(self, changed_m: Floats | None = None) -> None:
         """Mark the tiles that stations at these positions can change; by default, all."""
         if changed_m is None:
-            self._tiles.stale[:] = True
+            self.tiles.stale[:] = True
         else:
-            mark_stale(self._tiles, changed_m)
+            mark_stale(self.tiles, changed_m)
 
-    def refresh(self, sources: Sources, program: Program, fixed: Floats32, planes: Floats32) -> int:
-        """Compute the stale tiles. Returns how many cells that was."""
-        fixed_rows, plane_rows = fixed.reshape(-1, TILE), planes.reshape(-1, TILE)
+    def refresh(
+        self, sources: Sources, program: Program, planes: Floats32, *layers: Floats32 | None
+    ) -> int:
+        """Compute the stale tiles, given the ground, site and kriged planes that the steps read.
+
+        Returns how many cells that was.
+        """
+        stacks = (
+            _NO_PLANES if stack is None else stack for stack in (*layers, None, None, None)[:3]
+        )
+        layer_rows = Layers(*(stack.reshape(-1, TILE) for stack in stacks))
+        plane_rows = planes.reshape(-1, TILE)
 
         def work(queue: Ints, first_of_block: Ints) -> None:
             map_tiles(
-                self.cells, self._tiles, queue, first_of_block, sources, program,
-                fixed_rows, plane_rows, new_scratch(sources, program),
+                self.cells, self.tiles, queue, first_of_block, sources, program,
+                layer_rows, plane_rows, new_scratch(sources, program.slots),
             )  # fmt: skip
 
-        stale = np.flatnonzero(self._tiles.stale)
-        self._share_out(stale, work)
-        self._tiles.stale[stale] = False
+        stale = np.flatnonzero(self.tiles.stale)
+        self.share_out(stale, work)
+        self.tiles.stale[stale] = False
         return min(len(stale) * TILE * TILE, self.target.size)
 
-    def _share_out(self, tiles: Ints, work: Callable[[Ints, Ints], None]) -> None:
+    def share_out(self, tiles: Ints, work: Callable[[Ints, Ints], None]) -> None:
+        """Call `work` on all cores, with the tiles in block order and a run of block starts."""
         queue = tiles[np.argsort(self._block_of_tile[tiles], kind="stable")]
         blocks = self._block_of_tile[queue]
         borders = np.flatnonzero(blocks[1:] != blocks[:-1]) + 1

@@ -1,20 +1,25 @@
 """Signs that a map may be wrong although every row passed its own checks."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from shakemesh.core.arrays import Floats
+from shakemesh.core.arrays import Floats, Floats32, groups_by_presence
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.geodesy import bounding_box, distance_km, wrap_near
 from shakemesh.core.mesh import Box, Mesh
 from shakemesh.core.observations import Observations
 from shakemesh.core.points import Target
+from shakemesh.core.products import SI, Route
 from shakemesh.interpolation.ground import BORROWED_VS30, Ground
 from shakemesh.interpolation.options import Options
-from shakemesh.interpolation.products import SI, Route
 from shakemesh.interpolation.scene import Scene
+from shakemesh.interpolation.site_layer import StationSites
+from shakemesh.site.model import SiteData
 from shakemesh.site.vs30 import fitted_periods_s
 
 _FAR_KM = 100.0
+_PATCH_KM = 50.0
 _UNRELATED_KM = 1000.0
 _SI_MISMATCH = 1.15
 
@@ -38,12 +43,32 @@ def check_coverage(stations: Observations, target: Target, max_distance_km: floa
 
 
 def cautions(scene: Scene, ground: Ground, options: Options) -> list[str]:
-    found = [_si_mismatch(scene)]
-    if scene.recipe.amplified:
+    recipe, found = scene.recipe, [_si_mismatch(scene), _patchy_columns(scene)]
+    if any(map(recipe.relation, recipe.motions)):
         found += [_borrowed_vs30(scene), _periods_beyond_fit(scene)]
-    elif ground.has_vs30 and (options.vs30 is not None or not ground.from_stations):
+    elif not (recipe.has_vs30 or recipe.site_columns) and (
+        ground.vs30_given or options.vs30 == "stations"
+    ):
         found.append(f"no station has Vs30, so no amplification is applied ({ground.description})")
+    if options.site and scene.ground.sites:
+        found += _site_model_cautions(scene, scene.ground.sites, options.site, ground)
     return [caution for caution in found if caution]
+
+
+def _site_model_cautions(
+    scene: Scene, sites: StationSites, model: SiteData, ground: Ground
+) -> Iterator[str]:
+    recipe, names = scene.recipe, scene.stations.station
+    if sites.moved_km.any():
+        moved = some_of(sorted(names[sites.moved_km > 0]))
+        yield f"moved since calibration, so their own ratios are not used: {moved}"
+    if (sites.rows < 0).all():
+        yield "none of the stations is in the site model, so all take the site field"
+    if unseen := [c.name for c in dict.fromkeys(recipe.motions) if not recipe.from_site_model(c)]:
+        instead = "published Vs30 relations apply" if recipe.has_vs30 else "they are not amplified"
+        yield f"the site model lacks {some_of(unseen)}: {instead}"
+    if ground.vs30_given and recipe.site_columns and not model.has_vs30:
+        yield "the site model was made without Vs30 and cannot use it now: calibrate with --vs30"
 
 
 def _gap_km(lon: Floats, lat: Floats, box: Box) -> float:
@@ -55,6 +80,30 @@ def _gap_km(lon: Floats, lat: Floats, box: Box) -> float:
     return float(distance_km(lon, lat, near_lon, near_lat).min())
 
 
+def far_points(target: Target, nearest_km: Floats32) -> list[str]:
+    if isinstance(target, Mesh) or not (far := np.flatnonzero(nearest_km > _FAR_KM)).size:
+        return []
+    which = some_of(f"point {index + 1} ({nearest_km[index]:,.0f} km)" for index in far)
+    return [f"far from every station, so only an extrapolation: {which}"]
+
+
+def _patchy_columns(scene: Scene) -> str:
+    """A column that a whole region lacks is filled from afar, though the map looks well covered."""
+    xyz_m, patchy = scene.sources.xyz_m, []
+    for rows, columns in groups_by_presence(scene.stations.values):
+        if len(rows) < len(xyz_m) and np.linalg.norm(np.ptp(xyz_m, axis=0)) > _PATCH_KM * 1e3:
+            from scipy.spatial import KDTree
+
+            gap_km = KDTree(xyz_m[rows]).query(np.delete(xyz_m, rows, axis=0))[0].max() / 1e3
+            names = some_of((scene.stations.columns[index].name for index in columns), 3)
+            patchy += [f"{names} ({len(rows)} stations, up to {gap_km:.0f} km away)"] * int(
+                gap_km > _PATCH_KM
+            )
+    if not patchy:
+        return ""
+    return f"missing over whole regions, and filled from far stations: {some_of(patchy, 3, '; ')}"
+
+
 def _borrowed_vs30(scene: Scene) -> str:
     names = scene.stations.station[scene.ground.notes == BORROWED_VS30]
     if not len(names):
@@ -64,7 +113,7 @@ def _borrowed_vs30(scene: Scene) -> str:
 
 def _periods_beyond_fit(scene: Scene) -> str:
     low_s, high_s = fitted_periods_s()
-    columns = scene.recipe.products.outputs
+    columns = filter(scene.recipe.relation, scene.recipe.motions)
     beyond = [c.name for c in columns if c.period_s and not low_s <= c.period_s <= high_s]
     if not beyond:
         return ""

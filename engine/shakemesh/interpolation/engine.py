@@ -1,23 +1,31 @@
 """The engine: prepared once for a target, then kept up to date report by report."""
 
 import threading
-from typing import Any
+from collections.abc import Collection
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
-from shakemesh.core.arrays import Floats, Floats32
-from shakemesh.core.errors import InputError, warn
-from shakemesh.core.observations import Observations, SetAside, concatenate
+from shakemesh.core.arrays import Floats32
+from shakemesh.core.errors import InputError, some_of, warn
+from shakemesh.core.observations import Observations, SetAside, concatenate, require_observations
 from shakemesh.core.points import Target
+from shakemesh.core.products import Products
 from shakemesh.core.provenance import Source
 from shakemesh.core.screening import require_one_event, require_usable
 from shakemesh.interpolation.canvas import Canvas
-from shakemesh.interpolation.cautions import cautions, check_coverage
+from shakemesh.interpolation.cautions import cautions, check_coverage, far_points
 from shakemesh.interpolation.ground import Ground
 from shakemesh.interpolation.options import Options
-from shakemesh.interpolation.products import Products
 from shakemesh.interpolation.result import Result
+from shakemesh.interpolation.roster import Bench, line_up
 from shakemesh.interpolation.scene import Scene
+from shakemesh.interpolation.station_table import StationTable
+
+if TYPE_CHECKING:
+    from shakemesh.interpolation.kriging import Kriged
 
 
 class Engine:
@@ -38,6 +46,8 @@ class Engine:
         """Forget the stations and all that was derived from them."""
         with self._lock:
             self._scene: Scene | None = None
+            self._bench: Bench | None = None
+            self._kriged: Kriged | None = None
             self._event = ""
             self._set_aside: dict[str, list[SetAside]] = {}
             self._sources: dict[Source, None] = {}
@@ -48,7 +58,7 @@ class Engine:
 
         A report with an earlier `time` than the one held for its station changes nothing.
         """
-        _require_observations(observations)
+        require_observations(observations)
         with self._lock:
             event = self._event_of(observations)
             recomputed = self._take(observations) if len(observations) else 0
@@ -58,32 +68,53 @@ class Engine:
 
     def snapshot(self) -> xr.Dataset:
         """The current map, as a Dataset that later updates do not change."""
-        return self._dataset(copy=True)
+        return self._result(copy=True).to_dataset()
+
+    def override(self, include: Collection[str] = (), exclude: Collection[str] = ()) -> int:
+        """Replace the operator's lists, and return how many cells had to be recomputed."""
+        with self._lock:
+            self._options = replace(self._options, include=include, exclude=exclude)
+            held = self._held()
+            return self._rebuild(concatenate(held)) if held else 0
+
+    def _held(self) -> list[Observations]:
+        parts = [part.stations for part in (self._scene, self._bench) if part]
+        return [part for part in parts if len(part)]
 
     def _take(self, reports: Observations) -> int:
-        before = self._scene
-        if before is None:
-            return self._show(Scene.of(reports, self._ground, self._options, None), None)
-        rows = before.rows_of(reports)
-        outdated = (rows >= 0) & (reports.time < before.stations.time[rows])
-        if outdated.any():
-            reports, rows = reports.take(~outdated), rows[~outdated]
-        if (changed_m := before.patch(rows, reports)) is not None:
-            return self._show(before, changed_m)
-        stations = concatenate([before.without(rows), reports])
-        scene = Scene.of(stations, self._ground, self._options, before)
-        return self._show(scene, scene.changes_since(before))
+        reports, scene = replace(reports, set_aside=(), sources=()), self._scene
+        if scene and self._options.method == "idw" and self._options.suspects == "flag":
+            rows = scene.rows_of(reports)
+            current = not (reports.time < scene.stations.time[rows]).any()
+            if current and (changed_m := scene.patch(rows, reports)) is not None:
+                self._canvas.invalidate(changed_m)
+                return self._refresh()
+        held = self._held()
+        return self._rebuild(_merged(concatenate(held), reports) if held else reports)
 
-    def _show(self, scene: Scene, changed_m: Floats | None) -> int:
-        if len(self._planes) != scene.recipe.program.outputs:
-            self._planes = self._canvas.new_planes(scene.recipe.program.outputs)
-        self._canvas.invalidate(changed_m)
-        self._scene = scene
-        return self._refresh(scene)
+    def _rebuild(self, stations: Observations) -> int:
+        before, canvas, options = self._scene, self._canvas, self._options
+        scene, bench = line_up(stations, self._ground, options, before)
+        if scene:
+            kriged = _krige(canvas, scene, options) if options.method == "kriging" else None
+            if len(self._planes) != scene.recipe.program.outputs:
+                self._planes = canvas.new_planes(scene.recipe.program.outputs)
+            canvas.invalidate(None if kriged else scene.changes_since(before))
+            self._kriged = kriged
+        self._scene, self._bench = scene, bench
+        return self._refresh()
 
-    def _refresh(self, scene: Scene) -> int:
+    def _refresh(self) -> int:
+        if not self._scene:
+            return 0
+        recipe, site, kriged = self._scene.recipe, self._ground.site, self._kriged
         return self._canvas.refresh(
-            scene.sources, scene.recipe.program, self._ground.planes, self._planes
+            self._scene.sources,
+            recipe.program_with(kriged.slopes.tolist()) if kriged else recipe.program,
+            self._planes,
+            self._ground.planes,
+            site.planes(recipe.site_columns) if site else None,
+            kriged.planes if kriged else None,
         )
 
     def _event_of(self, observations: Observations) -> str:
@@ -106,32 +137,50 @@ class Engine:
         for row in observations.set_aside:
             self._set_aside.setdefault(row.station, []).append(row)
 
-    def _dataset(self, copy: bool) -> xr.Dataset:
+    def _arrays(self, copy: bool = False) -> tuple[Products | None, Floats32, Floats32 | None]:
+        """The outputs, their planes with nearest_km last, and their sigmas if asked for."""
         with self._lock:
-            planes = None
-            if self._scene:
-                self._refresh(self._scene)  # finishes an update that was interrupted
-                planes = self._canvas.crop(self._planes, copy)
+            scene, target, options = self._scene, self._canvas.target, self._options
+            if scene is None:
+                return None, np.full((1, *target.shape), np.nan, np.float32), None
+            self._refresh()  # finishes an update that was interrupted
+            planes, sigma = self._canvas.crop(self._planes, copy), None
+            if options.uncertainty:
+                from shakemesh.interpolation.uncertainty import sigma_planes
+
+                sigma = sigma_planes(scene, target, self._ground.site, options)
+                sigma[np.isnan(planes[:-1])] = np.nan
+            return scene.recipe.products, planes, sigma
+
+    def _result(self, copy: bool) -> Result:
+        with self._lock:
+            scene, target, options = self._scene, self._canvas.target, self._options
+            _, planes, sigma = self._arrays(copy)
+            set_aside = [row for rows in self._set_aside.values() for row in rows]
             return Result(
-                target=self._canvas.target,
-                options=self._options,
+                target=target,
+                options=options,
                 ground=self._ground,
-                scene=self._scene,
+                recipe=scene.recipe if scene else None,
                 planes=planes,
+                sigma=sigma,
+                stations=StationTable.of(scene, self._bench, set_aside, options),
                 event=self._event,
-                set_aside=[row for rows in self._set_aside.values() for row in rows],
                 sources=list(self._sources),
-                cautions=cautions(self._scene, self._ground, self._options) if self._scene else [],
-            ).to_dataset()
+                cautions=[*cautions(scene, self._ground, options), *far_points(target, planes[-1])]
+                if scene
+                else [],
+            )
 
 
 def interpolate(observations: Observations, target: Target, **options: Any) -> xr.Dataset:
     """Map one event onto a mesh or points.
 
     Keywords: `site`, `neighbours` (8; None for all), `space` ("log" or "linear"), `method`,
-    `vs30`, `vref_m_s`, `mask`, `max_distance_km` and `measures`.
+    `vs30`, `vref_m_s`, `mask`, `max_distance_km`, `measures`, `uncertainty`, `suspects`,
+    `include` and `exclude`.
     """
-    _require_observations(observations)
+    require_observations(observations)
     require_usable(observations)
     require_one_event(observations)
     if options.get("measures"):
@@ -139,14 +188,30 @@ def interpolate(observations: Observations, target: Target, **options: Any) -> x
     engine = Engine(target, **options)
     check_coverage(observations, target, options.get("max_distance_km"))
     engine.update(observations)
-    result = engine._dataset(copy=False)
+    if engine._scene is None:
+        raise InputError("no usable station: every one is excluded")
+    listed = {*options.get("include", ()), *options.get("exclude", ())}
+    if listed and (absent := listed - set(observations.station)):
+        warn(f"include or exclude names stations that did not report: {some_of(sorted(absent))}")
+    result = engine._result(copy=False).to_dataset()
     for caution in result.attrs["warnings"].splitlines():
         warn(caution)
     return result
 
 
-def _require_observations(observations: object) -> None:
-    if not isinstance(observations, Observations):
-        raise InputError(
-            f"observations must come from read_observations, not be a {type(observations).__name__}"
-        )
+def _merged(held: Observations, reports: Observations) -> Observations:
+    """One row for each station: the report, unless the one held is later."""
+    row_of = {name: row for row, name in enumerate(held.station.tolist())}
+    rows = np.array([row_of.get(name, -1) for name in reports.station.tolist()])
+    current = (rows < 0) | ~(reports.time < held.time[rows])
+    kept = np.ones(len(held), bool)
+    kept[rows[current & (rows >= 0)]] = False
+    return concatenate([held.take(kept), reports.take(current)])
+
+
+def _krige(canvas: Canvas, scene: Scene, options: Options) -> "Kriged":
+    from shakemesh.interpolation.kriging import krige  # loads SciPy
+
+    softness = scene.recipe.softness(scene.recipe.motions, scene.ground)
+    trusted = scene.stations.named(options.include)
+    return krige(canvas, scene.sources.xyz_m, scene.ln_bedrock, softness, trusted)

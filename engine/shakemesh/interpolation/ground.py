@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shakemesh.core.arrays import Flags, Floats, Texts
+from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 from shakemesh.core.errors import InputError
-from shakemesh.core.fields import Vs30Source
+from shakemesh.core.fields import Vs30Source, fill_from_neighbours
 from shakemesh.core.observations import Observations
 from shakemesh.core.points import Points
 from shakemesh.interpolation.canvas import Canvas
 from shakemesh.interpolation.kernels import steps
 from shakemesh.interpolation.options import Options
 from shakemesh.interpolation.program import ProgramBuilder
-from shakemesh.interpolation.scattered import fill_from_neighbours
+from shakemesh.interpolation.site_layer import SiteLayer, StationSites
 from shakemesh.site.vs30 import clamped_ln, count_clamped
 
 
@@ -22,6 +22,11 @@ from shakemesh.site.vs30 import clamped_ln, count_clamped
 class StationGround:
     vs30: Floats  # NaN throughout where none applies
     notes: Texts  # where a Vs30 that is not the station's own came from
+    sites: StationSites | None = None
+
+    def take(self, rows: Ints) -> "StationGround":
+        sites = self.sites and StationSites(*(part[rows] for part in vars(self.sites).values()))
+        return StationGround(self.vs30[rows], self.notes[rows], sites)
 
 
 class Ground:
@@ -41,6 +46,8 @@ class Ground:
         self.has_vs30 = self.from_stations or vs30 is not None
         self.clamped_cells = 0 if vs30 is None else count_clamped(vs30)
         self.description = self._describe(vs30 is not None, choice == "none")
+        self.site = SiteLayer(options.site, canvas, vs30, self._source) if options.site else None
+        self.vs30_given = vs30 is not None
 
         layers: dict[str, Floats | Flags] = {}
         if vs30 is not None:
@@ -69,23 +76,32 @@ class Ground:
         return slot
 
     def under(self, stations: Observations) -> StationGround:
-        """Each station's Vs30: its own, else the source's, else its neighbours'."""
+        """Each station's Vs30 (its own, else the source's, else its neighbours') and site ratio."""
         notes = np.full(len(stations), "", dtype=object)
-        if not self.has_vs30:
-            return StationGround(np.full(len(stations), np.nan), notes)
         vs30, lon, lat = stations.vs30.copy(), stations.lon, stations.lat
         if self._source and (lacking := np.isnan(vs30)).any():
             vs30[lacking] = self._sample(self._source, lon[lacking], lat[lacking])
             notes[lacking & ~np.isnan(vs30)] = f"Vs30 from {self._source.source.name}"
+        sites = self.site and self.site.under(stations, vs30)
         lacking = np.isnan(vs30)
-        if lacking.any() and not lacking.all():
+        if not self.has_vs30:
+            vs30[:] = np.nan
+        elif lacking.any() and not lacking.all():
             known, places = ~lacking, Points.at(lon[lacking], lat[lacking])
             vs30[lacking] = fill_from_neighbours(lon[known], lat[known], vs30[known], places)
             notes[lacking] = BORROWED_VS30
-        return StationGround(vs30, notes)
+        if sites:
+            notes[sites.rows < 0] = "not in the site model: takes the site field"
+            for row in np.flatnonzero(sites.moved_km):
+                notes[row] = (
+                    f"moved {sites.moved_km[row]:.1f} km since calibration: takes the site field"
+                )
+        return StationGround(vs30, notes, sites)
 
     def forget_stations(self) -> None:
         self._sampled.clear()
+        if self.site:
+            self.site.forget_stations()
 
     def _sample(self, source: Vs30Source, lon: Floats, lat: Floats) -> list[float]:
         places = list(zip(lon.tolist(), lat.tolist(), strict=True))

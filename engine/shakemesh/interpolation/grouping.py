@@ -1,11 +1,10 @@
 """Packing station values for the kernels, with columns grouped by the stations that have them."""
 
 import math
-from collections import defaultdict
 
 import numpy as np
 
-from shakemesh.core.arrays import Floats, Ints, Texts
+from shakemesh.core.arrays import Floats, Ints, Texts, groups_by_presence
 from shakemesh.core.geodesy import MEAN_RADIUS_KM
 from shakemesh.interpolation.kernels.records import Sources
 
@@ -28,12 +27,7 @@ def pack_sources(
     max_distance_km: float | None = None,
 ) -> tuple[Sources, Ints]:
     """Sources for stations in canonical order, and the order that their columns were put in."""
-    present = ~np.isnan(values.T)
-    columns_of = defaultdict(list)
-    for column, has_it in enumerate(present):
-        columns_of[has_it.tobytes()].append(column)
-    groups = list(columns_of.values())
-    members = [np.flatnonzero(present[group[0]]) for group in groups]
+    members, groups = zip(*groups_by_presence(values), strict=True)
     order = np.concatenate(groups)
     sources = Sources(
         xyz_m=xyz_m,

@@ -18,6 +18,9 @@ class ProgramBuilder:
         self._constants: list[tuple[float, float, float]] = []
         self.step(steps.ARC_KM, self.nearest_slot)
 
+    def __len__(self) -> int:
+        return len(self._operations)
+
     def new_slot(self) -> int:
         self._slots += 1
         return self._slots - 1

@@ -1,19 +1,21 @@
 """The stations that an engine holds, with everything derived from them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from shakemesh.core.arrays import Floats, Ints
+from shakemesh.core.arrays import Floats, Ints, Texts
+from shakemesh.core.fields import VS30_NEIGHBOURS
 from shakemesh.core.geodesy import earth_centred_m
 from shakemesh.core.observations import Observations
+from shakemesh.core.products import Products
 from shakemesh.interpolation.ground import Ground, StationGround
 from shakemesh.interpolation.grouping import canonical_order, pack_sources
 from shakemesh.interpolation.kernels.records import Sources
 from shakemesh.interpolation.options import Options
-from shakemesh.interpolation.products import Products
 from shakemesh.interpolation.recipe import Recipe
+from shakemesh.interpolation.suspects import find_suspects
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Scene:
     stations: Observations  # in canonical order, owned by this scene
     ground: StationGround
     recipe: Recipe
+    ln_bedrock: Floats  # stations x the recipe's motions
     sources: Sources
     column_order: Ints
 
@@ -34,23 +37,28 @@ class Scene:
         stations = stations.take(order).without_empty_columns()
         under = ground.under(stations)
         products = Products.of(stations.columns, stations.values).only(options.measures)
-        amplified = not np.isnan(under.vs30).all()
-        if before and (before.recipe.products, before.recipe.amplified) == (products, amplified):
+        has_vs30 = not np.isnan(under.vs30).all()
+        if before and (before.recipe.products, before.recipe.has_vs30) == (products, has_vs30):
             recipe = before.recipe
         else:
-            recipe = Recipe(products, amplified, ground, options)
+            recipe = Recipe(products, has_vs30, ground, options)
+        ln_bedrock = recipe.ln_bedrock(stations.values, under)
         sources, column_order = pack_sources(
             earth_centred_m(stations.lon, stations.lat),
-            recipe.bedrock(stations.values, under.vs30),
+            recipe.blended(ln_bedrock, stations.values, under),
             recipe.slots,
-            options.neighbours,
+            options.neighbours if options.method == "idw" else VS30_NEIGHBOURS,
             options.max_distance_km,
         )
-        return cls(stations, under, recipe, sources, column_order)
+        return cls(stations, under, recipe, ln_bedrock, sources, column_order)
 
     @cached_property
     def row_of(self) -> dict[str, int]:
         return {name: row for row, name in enumerate(self.stations.station.tolist())}
+
+    @cached_property
+    def suspicions(self) -> Texts:
+        return find_suspects(self.sources.xyz_m, self.ln_bedrock, self.recipe.motions)
 
     def rows_of(self, stations: Observations) -> Ints:
         """Where these stations are in the scene; -1 for those that are not."""
@@ -69,7 +77,10 @@ class Scene:
             and np.array_equal(np.isnan(held.values[rows]), np.isnan(reports.values))
         ):
             return None
-        bedrock = self.recipe.bedrock(reports.values, self.ground.vs30[rows])[:, self.column_order]
+        under = self.ground.take(rows)
+        self.ln_bedrock[rows] = ln_bedrock = self.recipe.ln_bedrock(reports.values, under)
+        bedrock = self.recipe.blended(ln_bedrock, reports.values, under)[:, self.column_order]
+        vars(self).pop("suspicions", None)
         changed = _rows_differ(self.sources.values[rows], bedrock.astype(np.float32))
         self.sources.values[rows] = bedrock
         for name in ("values", "time", "origin", "event", "vs20"):
@@ -85,11 +96,6 @@ class Scene:
         gone = np.ones(len(before.stations), bool)
         gone[old_rows[same]] = False
         return np.concatenate([before.sources.xyz_m[gone], self.sources.xyz_m[~same]])
-
-    def without(self, rows: Ints) -> Observations:
-        kept = np.ones(len(self.stations), bool)
-        kept[rows[rows >= 0]] = False
-        return replace(self.stations.take(kept), set_aside=(), sources=())
 
     def _state(self) -> Floats:
         values = self.sources.values[:, np.argsort(self.column_order)]

@@ -13,6 +13,8 @@ from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError, import_extra
 from shakemesh.readers.files import PathLike
 from shakemesh.readers.raster import Grid, ReadWindow
+from shakemesh.readers.tables.fields import SPEEDS
+from shakemesh.readers.tables.headers import fold_unit
 
 _EASTWARD = ("x", "lon", "longitude", "easting")
 
@@ -50,7 +52,11 @@ def _vs30_variable(dataset: Any, name: str) -> Any:
     if len(named or grids) != 1:
         found = ", ".join(variable.name for variable in grids) or "none"
         raise InputError(f"{name} needs one grid, or one called vs30; it has {found}")
-    return (named or grids)[0]
+    variable = (named or grids)[0]
+    unit = fold_unit(str(getattr(variable, "units", "")))
+    if unit and unit not in SPEEDS and "vs" not in variable.name.lower():
+        raise InputError(f"{name} holds {variable.name} in {unit}, which is not a velocity")
+    return variable
 
 
 def _require_whole(path: Path, variable: Any) -> None:

@@ -1,13 +1,16 @@
 """The observation table."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.observations import Observations
+from shakemesh.readers.events import HYPOCENTRE, hypocentres_in
 from shakemesh.readers.tables import fields
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.positions import has_positions, read_positions
-from shakemesh.readers.tables.table import TableInput, read_table
+from shakemesh.readers.tables.table import Table, TableInput, read_table
 
 _FIELDS = (
     fields.STATION, fields.EVENT, fields.TIME, fields.DATE, *fields.POSITION,
@@ -19,7 +22,14 @@ def read_observation_table(
     source: TableInput, options: TableOptions, has_station_list: bool
 ) -> Observations:
     """Every row, either usable or set aside. With a station list, positions may be NaN."""
-    table = read_table(source, _FIELDS, options, measures=True)
+    table = read_table(source, (*_FIELDS, *HYPOCENTRE), options, fields.Field.of_column)
+    observations = observations_of(table, has_station_list)
+    if table.unused_headers:
+        warn(f"{table.name}: columns not used: {some_of(table.unused_headers, 12)}")
+    return replace(observations, hypocentres=hypocentres_in(table))
+
+
+def observations_of(table: Table, has_station_list: bool) -> Observations:
     table.require("station")
     if has_positions(table):
         lon, lat = read_positions(table, required=not has_station_list)
@@ -33,8 +43,6 @@ def read_observation_table(
             f"{table.name} has no column of a measure, such as si, pga, pgv, intensity or sv_1.0; "
             f"its headers are {some_of(map(repr, table.headers), 12)}"
         )
-    if table.unused_headers:
-        warn(f"{table.name}: columns not used: {some_of(table.unused_headers, 12)}")
     columns = tuple(sorted(measured, key=lambda column: column.order))
     values = np.column_stack([table.cells.pop(measured[column]) for column in columns])
     table.reject(table.texts("station") == "", "column station is empty")

@@ -26,6 +26,11 @@ class StationList:
     def complete(self, readings: Observations) -> Observations:
         """Fill in what each row lacks; what it states itself stands."""
         names, unknown = readings.station.tolist(), np.full(len(_FACTS), np.nan)
+        if names and not any(name in self.facts for name in names):
+            warn(
+                f"{self.source.name} lists none of the stations that reported: it has "
+                f"{some_of(self.facts, 3)}, and they are {some_of(names, 3)}"
+            )
         listed = np.array([self.facts.get(name, unknown) for name in names]).reshape(-1, 4)
         own = np.column_stack([getattr(readings, fact) for fact in _FACTS])
         filled = np.where(np.isnan(own), listed, own)
@@ -36,6 +41,16 @@ class StationList:
         facts: dict[str, Any] = dict(zip(_FACTS, filled.T.copy(), strict=True))
         completed = replace(readings, sources=(*readings.sources, self.source), **facts)
         return completed.setting_aside(reasons)
+
+
+def as_station_list(source: TableInput | StationList | Observations) -> StationList:
+    if isinstance(source, Observations):
+        rows = np.column_stack([getattr(source, fact) for fact in _FACTS])
+        facts = dict(zip(source.station.tolist(), rows, strict=True))
+        return StationList(
+            source.sources[0] if source.sources else Source("the readings", ""), facts, {}
+        )
+    return source if isinstance(source, StationList) else read_stations(source)
 
 
 def read_stations(source: TableInput, **table_options: Any) -> StationList:

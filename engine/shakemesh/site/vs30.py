@@ -5,6 +5,7 @@ Each is a power law, so in logarithms: ln amplification = exponent x ln(Vs30 / V
 
 import csv
 import math
+import numbers
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
@@ -13,6 +14,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.columns import Column
+from shakemesh.core.errors import InputError
 
 DEFAULT_VREF_M_S = 400.0
 CLAMP_M_S = (100.0, 1500.0)
@@ -23,11 +25,6 @@ class Vs30Relation:
     exponent: float
     citation: str
     stiffest_m_s: float = CLAMP_M_S[1]  # harder ground amplifies no less than this does
-
-    def ln_amplification(self, ln_vs30: Floats, vref_m_s: float) -> Floats:
-        """`ln_vs30` is clamped already."""
-        reference = math.log(min(vref_m_s, self.stiffest_m_s))
-        return self.exponent * (np.minimum(ln_vs30, math.log(self.stiffest_m_s)) - reference)
 
 
 _PGV = Vs30Relation(-0.852, "Fujimoto & Midorikawa 2006")
@@ -73,3 +70,9 @@ def _kanno_table() -> tuple[float, list[float], list[float]]:
     exponents = {row["measure"]: float(row["p"]) for row in csv.DictReader(text.splitlines())}
     spectral = {float(key): p for key, p in exponents.items() if key[0].isdigit()}
     return exponents["pga"], list(spectral), list(spectral.values())
+
+
+def require_vref(vref_m_s: object) -> None:
+    low, high = CLAMP_M_S
+    if not (isinstance(vref_m_s, numbers.Real) and low <= float(vref_m_s) <= high):
+        raise InputError(f"vref_m_s must be from {low:g} to {high:g}, not {vref_m_s!r}")

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from shakemesh.core.maps import layers_of, own_columns_of
+from shakemesh.writers.atomic import replacing
 from shakemesh.writers.style import Style
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
@@ -21,6 +22,7 @@ def as_cell(text: str) -> str:
 def write(result: xr.Dataset, path: Path, style: Style) -> None:
     layers = layers_of(result)
     computed = {layer.column.name: layer.values.values for layer in layers}
+    computed |= {f"{x.column.name}_sigma": x.sigma.values for x in layers if x.sigma is not None}
     computed["nearest_km"] = result["nearest_km"].values
     table = pd.DataFrame(computed)
     if estimates := [
@@ -33,3 +35,13 @@ def write(result: xr.Dataset, path: Path, style: Style) -> None:
         header = f"{header}_input" if header in taken else as_cell(header)
         table.insert(place, header, list(map(as_cell, column.values)), allow_duplicates=True)
     table.to_csv(path, index=False, float_format="%.7g", lineterminator="\n")
+
+
+def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    """Any other table, atomically."""
+    texts = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
+    escaped = frame.assign(
+        **{name: texts[name].map(as_cell, na_action="ignore") for name in texts.columns}
+    )
+    with replacing(path) as draft:
+        escaped.to_csv(draft, index=False, float_format="%.9g", lineterminator="\n")

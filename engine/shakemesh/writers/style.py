@@ -5,7 +5,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from shakemesh.core.maps import layers_of
+from shakemesh.core.columns import Column
+from shakemesh.core.errors import InputError, warn
+from shakemesh.core.maps import choose_layer, layers_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +18,15 @@ class Style:
 
     def for_file(self, result: xr.Dataset, path: Path) -> "Style":
         """A file named after a measure, such as pga.png, shows that measure."""
-        named = path.stem.lower()
-        if self.show is None and any(x.column.name == named for x in layers_of(result)):
-            return replace(self, show=named)
+        try:
+            named = Column.parse(path.stem.lower().removesuffix("_sigma"))
+        except InputError:
+            return self
+        if self.show is None and any(layer.column == named for layer in layers_of(result)):
+            return replace(self, show=path.stem.lower())
+        if (
+            path.suffix.lower() == ".png"
+            and (drawn := choose_layer(result, self.show).column) != named
+        ):
+            warn(f"{path.name} shows {drawn.name}, not {named.name}")
         return self

@@ -11,8 +11,12 @@ CHUNK_CELLS = 1024
 
 
 def write(result: xr.Dataset, path: Path, style: Style) -> None:
-    result.drop_encoding().to_zarr(
-        path, mode="w-", zarr_format=2, consolidated=True, encoding=_encoding(result)
+    write_dataset(result, path)
+
+
+def write_dataset(dataset: xr.Dataset, path: Path) -> None:
+    dataset.drop_encoding().to_zarr(
+        path, mode="w-", zarr_format=2, consolidated=True, encoding=_encoding(dataset)
     )
 
 

@@ -76,7 +76,7 @@ def blend_tile(
         nearest_row = nearest_slot * TILE + row
         put(scratch.slots, nearest_row, least(get(scratch.slots, nearest_row), nearest))
         in_range = nearest <= sources.max_distance_m * sources.max_distance_m
-        _blend_row(sources, group, active, where(in_range, 1.0 / total, math.nan), row, scratch)
+        blend_row(sources, group, active, where(in_range, 1.0 / total, math.nan), row, scratch)
 
     put(scratch.ranked, 0, farthest_m)
     reach_m = 0.0
@@ -86,7 +86,7 @@ def blend_tile(
 
 
 @helper
-def _blend_row(
+def blend_row(
     sources: Sources, group: int, active: int, scale: Lanes, row: int, scratch: Scratch
 ) -> None:
     values, slots = sources.values, sources.slots

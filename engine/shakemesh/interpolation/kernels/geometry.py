@@ -2,7 +2,7 @@
 
 import math
 
-from shakemesh.core.arrays import Floats
+from shakemesh.core.arrays import Floats, Ints
 from shakemesh.interpolation.kernels.compiling import helper, kernel
 from shakemesh.interpolation.kernels.records import TILE, Cells, Scratch, Tiles
 
@@ -30,6 +30,24 @@ def squared_distance(a: Position, b: Position) -> float:
 
 
 @helper
+def tile_corner(cells: Cells, tile: int) -> tuple[int, int]:
+    return tile // cells.tile_columns * TILE, tile % cells.tile_columns * TILE
+
+
+@helper
+def block_sphere(tiles: Tiles, members: Ints) -> tuple[Position, float]:
+    spheres_m, count = tiles.spheres_m, len(members)
+    x = y = z = radius_m = 0.0
+    for tile in members:
+        x, y, z = x + spheres_m[tile, 0], y + spheres_m[tile, 1], z + spheres_m[tile, 2]
+    centre = (x / count, y / count, z / count)
+    for tile in members:
+        apart_m = math.sqrt(squared_distance(position_in(spheres_m, tile), centre))
+        radius_m = max(radius_m, apart_m + spheres_m[tile, 3])
+    return centre, radius_m
+
+
+@helper
 def place_cells(cells: Cells, top: int, left: int, centre: Position, scratch: Scratch) -> None:
     """Measure the tile's cells from its centre, which is what lets float32 keep millimetres."""
     for row in range(TILE):
@@ -44,7 +62,7 @@ def place_cells(cells: Cells, top: int, left: int, centre: Position, scratch: Sc
 def bound_tiles(cells: Cells, stride: int, spheres_m: Floats) -> None:
     """A sphere around each tile. On a mesh the corners suffice: `stride` skips the rest."""
     for tile in range(len(spheres_m)):
-        top, left = tile // cells.tile_columns * TILE, tile % cells.tile_columns * TILE
+        top, left = tile_corner(cells, tile)
         centre = cell_position_m(cells, top + TILE // 2, left + TILE // 2)
         farthest = 0.0
         for row in range(top, top + TILE, stride):

@@ -5,9 +5,22 @@ import math
 from shakemesh.core.arrays import Floats32, Ints
 from shakemesh.interpolation.kernels.blending import blend_tile
 from shakemesh.interpolation.kernels.compiling import helper, kernel
-from shakemesh.interpolation.kernels.geometry import place_cells, position_in, squared_distance
+from shakemesh.interpolation.kernels.geometry import (
+    block_sphere,
+    place_cells,
+    position_in,
+    tile_corner,
+)
 from shakemesh.interpolation.kernels.lanes import bits, finish_streams, get, put, stream
-from shakemesh.interpolation.kernels.records import TILE, Cells, Program, Scratch, Sources, Tiles
+from shakemesh.interpolation.kernels.records import (
+    TILE,
+    Cells,
+    Layers,
+    Program,
+    Scratch,
+    Sources,
+    Tiles,
+)
 from shakemesh.interpolation.kernels.search import narrow
 from shakemesh.interpolation.kernels.steps import plane_row, run_steps
 from shakemesh.interpolation.kernels.weights import place_stations
@@ -21,34 +34,28 @@ def map_tiles(
     first_of_block: Ints,
     sources: Sources,
     program: Program,
-    fixed: Floats32,
+    layers: Layers,
     planes: Floats32,
     scratch: Scratch,
 ) -> None:
     """Compute the tiles in `queue`, which lists them block by block."""
+    fixed = layers.ground
     for block in range(len(first_of_block) - 1):
         block_tiles = queue[first_of_block[block] : first_of_block[block + 1]]
         _shortlist_block(tiles, block_tiles, sources, scratch)
         for tile in block_tiles:
-            corner = (tile // cells.tile_columns * TILE, tile % cells.tile_columns * TILE)
+            corner = tile_corner(cells, tile)
             tiles.reach_m[tile] = 0.0
             if _has_unmasked_cell(cells, corner, program, fixed):
                 _blend_groups(cells, tiles, tile, corner, sources, program.nearest_slot, scratch)
-                run_steps(program, cells, corner, fixed, scratch.slots)
+                run_steps(program, cells, corner, layers, scratch.slots)
             _store(cells, corner, program, fixed, planes, scratch.slots)
     finish_streams()
 
 
 @helper
 def _shortlist_block(tiles: Tiles, block_tiles: Ints, sources: Sources, scratch: Scratch) -> None:
-    spheres_m, count = tiles.spheres_m, len(block_tiles)
-    x = y = z = radius_m = 0.0
-    for tile in block_tiles:
-        x, y, z = x + spheres_m[tile, 0], y + spheres_m[tile, 1], z + spheres_m[tile, 2]
-    centre = (x / count, y / count, z / count)
-    for tile in block_tiles:
-        apart_m = math.sqrt(squared_distance(position_in(spheres_m, tile), centre))
-        radius_m = max(radius_m, apart_m + spheres_m[tile, 3])
+    centre, radius_m = block_sphere(tiles, block_tiles)
     for group in range(len(sources.first_member) - 1):
         first, end = sources.first_member[group], sources.first_member[group + 1]
         pool, kept = sources.members[first:end], scratch.block_lists[first:end]

@@ -46,6 +46,14 @@ class Sources(NamedTuple):
     max_distance_m: float
 
 
+class Layers(NamedTuple):
+    """The stacks of planes that steps read."""
+
+    ground: Floats32
+    site: Floats32
+    kriged: Floats32
+
+
 class Program(NamedTuple):
     """What happens to a tile after blending; see `steps`."""
 
@@ -54,7 +62,7 @@ class Program(NamedTuple):
     slots: int
     outputs: int  # the first slots become planes
     nearest_slot: int
-    blank_plane: int  # the fixed plane that is NaN where cells are masked, or -1
+    blank_plane: int  # the ground plane that is NaN where cells are masked, or -1
 
 
 class Scratch(NamedTuple):
@@ -75,11 +83,11 @@ class Scratch(NamedTuple):
     smallest: Floats
 
 
-def new_scratch(sources: Sources, program: Program) -> Scratch:
+def new_scratch(sources: Sources, slots: int) -> Scratch:
     stations = len(sources.xyz_m)
     ranks = min(sources.neighbours, stations)
     return Scratch(
-        slots=aligned((program.slots * TILE, LANES)),
+        slots=aligned((slots * TILE, LANES)),
         cell_m=aligned((3 * TILE, LANES)),
         station_m=np.empty((stations, 4), np.float32),
         block_lists=np.empty(len(sources.members), np.int64),

@@ -10,9 +10,9 @@ from shakemesh.core.geodesy import MEAN_RADIUS_KM
 from shakemesh.interpolation.kernels.compiling import helper
 from shakemesh.interpolation.kernels.elementary import exp, log
 from shakemesh.interpolation.kernels.lanes import get, least, multiply_add, put, square_root, where
-from shakemesh.interpolation.kernels.records import TILE, Cells, Program
+from shakemesh.interpolation.kernels.records import TILE, Cells, Layers, Program
 
-LOAD = 0  # target = fixed plane
+LOAD = 0  # target = a ground plane
 SCALE = 1  # target = scale x source + offset
 ADD = 2  # target += scale x min(source, cap) + offset
 MULTIPLY = 3  # target *= source
@@ -20,6 +20,8 @@ EXP = 4  # target = e^source
 LOG = 5  # target = ln source
 ZERO_IF_NAN = 6  # target = source, or 0 where that is NaN
 ARC_KM = 7  # target = distance along the surface, from a squared straight line in m²
+ADD_SITE = 8  # target += a site plane
+ADD_KRIGED = 9  # target += a kriged plane
 
 _BEND = 1 / MEAN_RADIUS_KM**2
 
@@ -33,7 +35,7 @@ def plane_row(cells: Cells, plane: int, corner: tuple[int, int], row: int) -> in
 
 @helper
 def run_steps(
-    program: Program, cells: Cells, corner: tuple[int, int], fixed: Floats32, slots: Floats32
+    program: Program, cells: Cells, corner: tuple[int, int], layers: Layers, slots: Floats32
 ) -> None:
     for step in range(len(program.operations)):
         operation, origin = program.operations[step, 0], program.operations[step, 2]
@@ -42,7 +44,12 @@ def run_steps(
         offset = program.constants[step, 2]
         if operation == LOAD:
             for row in range(TILE):
-                put(slots, target + row, get(fixed, plane_row(cells, origin, corner, row)))
+                put(slots, target + row, get(layers.ground, plane_row(cells, origin, corner, row)))
+        elif operation >= ADD_SITE:
+            stack = layers.site if operation == ADD_SITE else layers.kriged
+            for row in range(TILE):
+                term = get(stack, plane_row(cells, origin, corner, row))
+                put(slots, target + row, get(slots, target + row) + term)
         elif operation == SCALE:
             for row in range(TILE):
                 put(slots, target + row, multiply_add(get(slots, source + row), scale, offset))

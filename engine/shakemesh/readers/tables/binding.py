@@ -1,6 +1,5 @@
 """Deciding which header is which field, and in what unit."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -50,10 +49,6 @@ def bind(grid: Grid, vocabulary: Vocabulary, options: TableOptions) -> dict[str,
         setting = stated.get(field.column or field.name) or stated.get(spectrum, "")
         unit = _unit(f"{name}, column {header}", field, match.unit, setting)
         bindings[field.name] = Binding(index, header, field, unit)
-    for title in map(fold, grid.titles):
-        if re.search("unit|単位| in |[(\\[]", title):
-            words = re.findall(r"[a-z%][a-z0-9/^%]*", title)
-            refuse_stray_units(f"{name}: the title", words, bindings)
     return bindings
 
 

@@ -1,6 +1,6 @@
 """The columns that tables may have, and how people spell them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -23,6 +23,14 @@ class Field:
         measure = column.measure
         valid = measure.lowest, measure.highest
         return cls(column.name, "number", (), measure.input_units, valid, measure.unit, column)
+
+    @classmethod
+    def of_ratio(cls, column: Column) -> "Field":
+        valid = (-4.0, 4.0) if column.measure.per_ln_amplitude else (0.01, 100.0)
+        return cls(column.name, "number", (), {"ratio": 1.0, "倍": 1.0}, valid, "", column)
+
+
+MeasureFields = Callable[[Column], Field] | None  # what a measure's column holds, if there are any
 
 
 _DEGREES = dict.fromkeys(("deg", "degree", "degrees", "°", "度", "10進", "wgs84", "jgd2011"), 1.0)

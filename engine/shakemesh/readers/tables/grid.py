@@ -38,7 +38,7 @@ class Grid:
     source: Source
     headers: list[str]
     chunks: Iterable[Chunk]
-    titles: Sequence[str] = ()  # the text above the header
+    remarks: Sequence[str] = ()  # titles, and the comments met so far
 
 
 def grid_of_frame(frame: pd.DataFrame) -> Grid:
@@ -146,7 +146,7 @@ def _grid(
             headers = with_units
         else:
             rows = chain([first], rows)
-    return Grid(source, headers, _chunks(rows, len(headers), source.name), titles)
+    return Grid(source, headers, _chunks(rows, len(headers), source.name, titles), titles)
 
 
 def _with_unit_row(headers: list[str], cells: Sequence[Any], vocabulary: Vocabulary) -> list[str]:
@@ -163,7 +163,7 @@ def _with_unit_row(headers: list[str], cells: Sequence[Any], vocabulary: Vocabul
     return joined if has_unit else []
 
 
-def _chunks(rows: Iterator[Row], width: int, name: str) -> Iterator[Chunk]:
+def _chunks(rows: Iterator[Row], width: int, name: str, remarks: list[str]) -> Iterator[Chunk]:
     count = 0
     while batch := list(islice(rows, _ROWS_PER_CHUNK)):
         if (count := count + len(batch)) > MOST_ROWS:
@@ -173,6 +173,7 @@ def _chunks(rows: Iterator[Row], width: int, name: str) -> Iterator[Chunk]:
         for number, cells in batch:
             filled = None if len(cells) == width and _is_filled(cells[-1]) else _filled(cells)
             if filled == [] or (filled == [0] and str(cells[0]).lstrip().startswith("#")):
+                remarks += [str(cells[0])] if filled else []
                 continue  # blank, or a comment
             if len(cells) < width or (filled and filled[-1] >= width):
                 widths[len(table)] = len(cells)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from shakemesh.core.columns import Column
 from shakemesh.core.errors import InputError, some_of
 from shakemesh.core.measures import MEASURES
-from shakemesh.readers.tables.fields import Field
+from shakemesh.readers.tables.fields import Field, MeasureFields
 from shakemesh.readers.tables.options import TableOptions
 
 _BRACKETED_END = re.compile(r"(.*?)[\s_]*[(\[{<【]([^()\[\]]*)[)\]}>】]")
@@ -43,12 +43,14 @@ def fold_unit(text: str) -> str:
 class Vocabulary:
     """The fields that one kind of table may have."""
 
-    def __init__(self, fields: Sequence[Field], options: TableOptions, measures: bool) -> None:
+    def __init__(
+        self, fields: Sequence[Field], options: TableOptions, measures: MeasureFields
+    ) -> None:
         self._measures = measures
         self._fields = {field.name: field for field in fields}
         if measures:
             scalars = (m for m in MEASURES.values() if not m.is_spectrum)
-            self._fields |= {m.name: Field.of_column(Column(m.name)) for m in scalars}
+            self._fields |= {m.name: measures(Column(m.name)) for m in scalars}
         self._by_spelling = {
             _squeeze(spelling): (field, rank)
             for field in self._fields.values()
@@ -62,7 +64,7 @@ class Vocabulary:
         if name in self._fields:
             return self._fields[name]
         if self._measures and name.startswith(("sv_", "sa_")):
-            return Field.of_column(Column.parse(name))
+            return self._measures(Column.parse(name))
         raise InputError(f"{name!r} is not a column here; choose from {some_of(self._fields, 30)}")
 
     def match(self, header: str) -> Header | None:
@@ -88,10 +90,10 @@ class Vocabulary:
                 match = _PERIOD.fullmatch(name, len(prefix)) if name.startswith(prefix) else None
                 if match and (period_s := float(re.sub("[,p]", ".", match[1]))) > 0:
                     if re.fullmatch(r"s[av]_\d+(\.\d+)?(_h[1-9]\d*)?", name):
-                        return Field.of_column(Column.parse(name)), 0
+                        return self._measures(Column.parse(name)), 0
                     damping = float(match[2] or measure.default_damping_percent or 0)
                     damping *= 100 if damping < 1 and "%" not in name else 1
-                    return Field.of_column(Column(measure.name, period_s, round(damping, 6))), 0
+                    return self._measures(Column(measure.name, period_s, round(damping, 6))), 0
         return None
 
 

@@ -1,5 +1,6 @@
 """A table read into typed columns, with each bad row's problem."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,9 +16,9 @@ from shakemesh.core.provenance import Source
 from shakemesh.readers.files import InputFile, PathLike
 from shakemesh.readers.tables import fields as known
 from shakemesh.readers.tables.binding import Binding, bind, refuse_stray_units
-from shakemesh.readers.tables.fields import Field
+from shakemesh.readers.tables.fields import Field, MeasureFields
 from shakemesh.readers.tables.grid import Chunk, Grid, grid_of_file, grid_of_frame
-from shakemesh.readers.tables.headers import Vocabulary
+from shakemesh.readers.tables.headers import Vocabulary, fold
 from shakemesh.readers.tables.json_rows import Unreadable
 from shakemesh.readers.tables.numbers import decimal_marks, to_numbers
 from shakemesh.readers.tables.options import TableOptions
@@ -25,6 +26,7 @@ from shakemesh.readers.tables.times import to_times
 
 TableInput = PathLike | pd.DataFrame | InputFile
 
+_MOST_ROWS_EXAMINED = 200
 _OVERFLOW_MARKS = (9999.0, 9999.9, 9999.99, 99999.0)
 
 
@@ -86,7 +88,7 @@ def read_table(
     source: TableInput,
     fields: Sequence[Field],
     options: TableOptions,
-    measures: bool = False,
+    measures: MeasureFields = None,
     keep_typed: bool = False,
 ) -> Table:
     vocabulary = Vocabulary([*fields, known.UNIT], options, measures)
@@ -95,7 +97,11 @@ def read_table(
     else:
         file = source if isinstance(source, InputFile) else InputFile.read(source)
         grid = grid_of_file(file, vocabulary, options)
-    table = _convert(grid, bind(grid, vocabulary, options), options, keep_typed)
+    table = _convert(grid, bind(grid, vocabulary, options), vocabulary, options, keep_typed)
+    for remark in map(fold, grid.remarks):
+        if re.search(r"unit|単位| in |[(\[]", remark):
+            words = re.findall(r"[a-z%][a-z0-9/^%]*", remark)
+            refuse_stray_units(f"{table.name}: a title or comment", words, table.bindings)
     if "unit" in table:
         refuse_stray_units(
             f"{table.name}: the unit column", set(table.cells["unit"]), table.bindings
@@ -106,7 +112,11 @@ def read_table(
 
 
 def _convert(
-    grid: Grid, bindings: dict[str, Binding], options: TableOptions, keep_typed: bool
+    grid: Grid,
+    bindings: dict[str, Binding],
+    vocabulary: Vocabulary,
+    options: TableOptions,
+    keep_typed: bool,
 ) -> Table:
     numeric = {b.header: b.index for b in bindings.values() if b.field.kind == "number"}
     parts: dict[str, list[NDArray[Any]]] = {name: [] for name in bindings}
@@ -129,6 +139,8 @@ def _convert(
             parts[name].append(values * binding.factor)
             for row, text in unreadable.items():
                 found.setdefault(row, f"column {binding.header}: {text!r} is not a number")
+        for row in sorted(found)[:_MOST_ROWS_EXAMINED]:
+            _refuse_second_header(grid, chunk, row, vocabulary)
         for texts, cells in zip(typed, chunk.columns, strict=False):
             texts.extend(map(_as_text, cells))
         problems |= {len(numbers) + row: problem for row, problem in found.items()}
@@ -144,6 +156,17 @@ def _convert(
     table.problems[list(problems)] = list(problems.values())
     _convert_times(table)
     return table
+
+
+def _refuse_second_header(grid: Grid, chunk: Chunk, row: int, vocabulary: Vocabulary) -> None:
+    """The rows under another header would be read as the first one's columns."""
+    cells = [_as_text(column[row]).strip() for column in chunk.columns]
+    named = [cell for cell in cells if cell[:1].isalpha() and vocabulary.match(cell)]
+    if len(set(named)) >= 3 and cells != grid.headers:
+        raise InputError(
+            f"{grid.source.name}, row {chunk.row_numbers[row]}: a second, different header; "
+            "put each table in its own file"
+        )
 
 
 def _shape_problems(chunk: Chunk, bindings: dict[str, Binding], width: int) -> dict[int, str]:

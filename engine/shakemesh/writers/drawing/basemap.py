@@ -37,6 +37,7 @@ def draw_shore(axes: Axes, mesh: Mesh) -> None:
         lines += np.split(xy, seam + 1)
     axes.set_facecolor(SEA)
     axes.add_collection(PolyCollection(outlines, facecolors=fills, linewidths=0, zorder=0))
+    axes.add_collection(LineCollection(lines, colors="white", alpha=0.5, linewidths=1.6, zorder=2))
     axes.add_collection(LineCollection(lines, colors=INK, linewidths=0.6, zorder=2))
 
 

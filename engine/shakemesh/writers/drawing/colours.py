@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from shakemesh.core import intensity
 from shakemesh.core.arrays import Ints
-from shakemesh.core.measures import Measure
 
 # Lightness falls all the way, so the order survives grey print and colour blindness.
-_SHAKING = LinearSegmentedColormap.from_list(
-    "shaking", ["#FFFDE3", "#FCE588", "#F9B045", "#EE6F2F", "#CC2F3C", "#8C1454", "#3F0F52"]
-)
+_PALETTES = {
+    "shaking": ["#FFFDE3", "#FCE588", "#F9B045", "#EE6F2F", "#CC2F3C", "#8C1454", "#3F0F52"],
+    "doubt": ["#F4FBF2", "#B5E0C8", "#5DB7C4", "#2F7FB5", "#27408B"],
+}
 _LADDERS = (
     (1, 1.1, 1.2, 1.4, 1.6, 1.8, 2, 2.25, 2.5, 2.75, 3, 3.5, 4, 4.5, 5, 5.5, 6, 7, 8, 9),
     (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8),
@@ -40,9 +40,9 @@ class Scale:
         return np.where(np.isnan(numbers), -1, np.searchsorted(self.edges[1:-1], numbers, "right"))
 
 
-def scale_for(measure: Measure, lowest: float, highest: float) -> Scale:
-    if measure.colours == "jma":
-        starts = (measure.lowest, *intensity.CLASS_STARTS, measure.highest)
+def scale_for(palette: str, lowest: float, highest: float) -> Scale:
+    if palette == "jma":
+        starts = (-math.inf, *intensity.CLASS_STARTS, math.inf)
         return Scale(starts, intensity.CLASS_COLOURS, intensity.CLASS_NAMES)
     if not 0 < lowest <= highest:
         lowest, highest = 1.0, 100.0
@@ -54,4 +54,5 @@ def scale_for(measure: Measure, lowest: float, highest: float) -> Scale:
             break
     edges = tuple(rungs[first - 1 : last + 1])
     shades = np.linspace(0, 1, len(edges) - 1) if len(edges) > 2 else [0.4]
-    return Scale(edges, tuple(to_hex(_SHAKING(shade)) for shade in shades))
+    ramp = LinearSegmentedColormap.from_list(palette, _PALETTES[palette])
+    return Scale(edges, tuple(to_hex(ramp(shade)) for shade in shades))

@@ -7,10 +7,16 @@ from pathlib import Path
 from typing import IO, Any
 
 from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from shakemesh.writers.atomic import replacing
 
 DPI = 150
 INK = "#1F2933"
+SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#7B8794", "#E69F00")  # colour-blind safe
 
 
 def new_figure(width_in: float, height_in: float, **options: Any) -> Figure:
@@ -25,6 +31,28 @@ def literal(text: str) -> dict[str, Any]:
 
 def save_png(figure: Figure, target: Path | IO[bytes]) -> None:
     figure.savefig(target, format="png", metadata={"Software": "shakemesh"})
+
+
+def write_figure(figure: Figure, path: Path) -> None:
+    with replacing(path) as draft:
+        save_png(figure, draft)
+
+
+def tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#E4E7EB", linewidth=0.6)
+    axes.set_axisbelow(True)
+    axes.tick_params(labelsize=8)
+
+
+def plain_log_axis(*axes: Axis) -> None:
+    """0.1, 0.2, 0.5 in place of powers of ten."""
+    for axis in axes:
+        low, high = axis.get_view_interval()
+        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
+        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 @cache

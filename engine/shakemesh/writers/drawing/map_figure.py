@@ -11,9 +11,10 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
-from shakemesh.core.arrays import Floats, Floats32
+from shakemesh.core.arrays import Flags, Floats, Floats32
 from shakemesh.core.auto_mesh import choose_mesh
-from shakemesh.core.maps import USED, Layer, choose_layer, mesh_of
+from shakemesh.core.geodesy import earth_centred_m
+from shakemesh.core.maps import IN_MAP, SUSPECT, Layer, choose_layer, mesh_of
 from shakemesh.core.mesh import Mesh
 from shakemesh.writers.drawing.basemap import (
     draw_scale_bar,
@@ -38,14 +39,18 @@ def map_figure(result: xr.Dataset, style: Style) -> Figure:
     station_x, station_y = frame.to_xy(result["station_lon"], result["station_lat"])
     in_view = frame.locate(result["station_lon"], result["station_lat"])[0] >= 0
     values, pooled = reduced(layer.values) if mesh else (layer.values.values, 1)
-    shown = np.concatenate([values.ravel(), layer.at_stations.values[in_view]])
-    scale = scale_for(layer.column.measure, np.fmin.reduce(shown), np.fmax.reduce(shown))
+    shown = np.append(values, [] if layer.shows_sigma else layer.at_stations.values[in_view])
+    scale = scale_for(
+        "doubt" if layer.shows_sigma else layer.column.measure.colours,
+        np.fmin.reduce(shown),
+        np.fmax.reduce(shown),
+    )
 
     figure, axes, legend = _page(frame, result, layer, style)
     draw_shore(axes, frame)
     if mesh:
         _draw_cells(axes, mesh, colour_pixels(values, scale), pooled)
-        _hatch_far_cells(axes, mesh, result["nearest_km"], layer.values)
+        _hatch_far_cells(axes, mesh, result, layer)
     else:
         x, y = frame.to_xy(result["lon"], result["lat"])
         _draw_markers(axes, x, y, values, scale, "s", "Estimate")
@@ -131,6 +136,8 @@ def _page(frame: Mesh, result: xr.Dataset, layer: Layer, style: Style) -> tuple[
 
 
 def _subtitle(layer: Layer) -> str:
+    if layer.shows_sigma:
+        return f"Uncertainty: {layer.column.title}"
     source = layer.estimated_from.upper()
     return layer.column.title + (f" (ESTIMATE from {source}, not measured)" if source else "")
 
@@ -139,8 +146,11 @@ def _notes(result: xr.Dataset, layer: Layer, style: Style) -> list[str]:
     facts, settings = result.attrs, json.loads(result.attrs["settings"])
     mesh, neighbours = mesh_of(result), settings["neighbours"]
     blend = f"1/r² of {'all stations' if neighbours == 'all' else f'the nearest {neighbours}'}"
+    blend = "Kriging" if settings["method"] == "kriging" else blend
+    behind = _stations_behind(result, layer).sum()
+    some = f" ({behind:,} have this measure)" if behind < facts["stations_used"] else ""
     notes = [
-        f"{facts['stations_used']:,} stations used, {facts['stations_not_used']:,} not used. "
+        f"{facts['stations_used']:,} stations used{some}, {facts['stations_not_used']:,} not used. "
         f"{blend}, {settings['space']} space" + (f", on {mesh!r}." if mesh else "."),
         f"Site amplification: {facts['amplification']}.",
     ]
@@ -161,12 +171,19 @@ def _draw_cells(axes: Axes, mesh: Mesh, pixels: np.ndarray, pooled: int) -> None
     )
 
 
-def _hatch_far_cells(
-    axes: Axes, mesh: Mesh, nearest_km: xr.DataArray, values: xr.DataArray
-) -> None:
-    """Far from every station the colours are a guess, and must not look like knowledge."""
+def _hatch_far_cells(axes: Axes, mesh: Mesh, result: xr.Dataset, layer: Layer) -> None:
+    """Far from every station with this measure the colours are a guess, and must look like one."""
     every = slice(None, None, -(-max(mesh.shape) // 400))
-    km = np.where(np.isnan(values[every, every].values), np.nan, nearest_km[every, every].values)
+    counted = _stations_behind(result, layer)
+    if counted.sum() == result.attrs["stations_used"] or not counted.any():
+        km = result["nearest_km"][every, every].values
+    else:
+        from scipy.spatial import KDTree
+
+        places_m = earth_centred_m(result["station_lon"][counted], result["station_lat"][counted])
+        cells_m = earth_centred_m(*mesh.to_lonlat(*np.meshgrid(mesh.x[every], mesh.y[every])))
+        km = KDTree(places_m).query(cells_m)[0] / 1e3
+    km = np.where(np.isnan(layer.values[every, every].values), np.nan, km)
     if min(km.shape) < 2 or not (km > _FAR_KM).any():
         return
     veil = (1, 1, 1, 0.55)
@@ -201,10 +218,27 @@ def _draw_stations(
     scale: Scale,
 ) -> None:
     (x, y), readings = position, np.where(in_view, layer.at_stations.values, np.nan)
-    _draw_markers(axes, x, y, readings, scale, "o", "Station")
-    if (unused := in_view & (result["station_status"].values != USED)).any():
+    if layer.shows_sigma:
+        axes.scatter(
+            x[~np.isnan(readings)], y[~np.isnan(readings)], 3, INK, label="Station", zorder=3
+        )
+    else:
+        _draw_markers(axes, x, y, readings, scale, "o", "Station")
+    if (unused := in_view & ~np.isin(result["station_status"].values, IN_MAP)).any():
         axes.scatter(
             x[unused], y[unused], 26, INK, marker="x", linewidths=1, label="Not used", zorder=4
+        )
+    if (suspect := in_view & (result["station_status"].values == SUSPECT)).any():
+        axes.scatter(
+            x[suspect],
+            y[suspect],
+            110,
+            "none",
+            marker="D",
+            edgecolors=INK,
+            linewidths=0.8,
+            label="Suspect",
+            zorder=4,
         )
     under_the_ticks = offset_copy(axes.transAxes, axes.get_figure(root=True), y=-0.3)
     axes.legend(
@@ -225,5 +259,10 @@ def _draw_legend(axes: Axes, scale: Scale, layer: Layer) -> None:
     else:
         axes.set_yticks(np.arange(count + 1), [f"{edge:g}" for edge in scale.edges])
         label = f"{layer.column.measure.title} ({layer.column.measure.unit})"
+    label = str(layer.values.attrs["long_name"]) if layer.shows_sigma else label
     axes.set_ylabel(label + (", estimate" if layer.estimated_from else ""), size=10, color=INK)
     axes.tick_params(labelsize=9, length=0, colors=INK)
+
+
+def _stations_behind(result: xr.Dataset, layer: Layer) -> Flags:
+    return np.isin(result["station_status"].values, IN_MAP) & ~np.isnan(layer.at_stations.values)

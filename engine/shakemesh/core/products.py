@@ -71,7 +71,9 @@ class Products:
 
     def has_spectrum(self, values: Floats) -> Flags:
         """A station with a gap or two still has a spectrum; one with a few periods has not."""
-        return np.asarray(self._integral_and_cover(values)[1] >= 0.5)
+        reports_si = SI in self.reported and ~np.isnan(values[:, self.reported.index(SI)])
+        # A measured SI gives way only to a spectrum that is nearly whole.
+        return np.asarray(self._integral_and_cover(values)[1] >= np.where(reports_si, 0.85, 0.5))
 
     def spectrum_si(self, values: Floats) -> Floats:
         """SI from each station's own spectrum, taking the mean of the rest for its gaps."""
@@ -87,18 +89,20 @@ class Products:
         lacking = np.isnan(own)
         return np.where(lacking, self.spectrum_si(values), own) if lacking.any() else own
 
+    def readings(self, columns: Sequence[Column], values: Floats) -> Floats:
+        """Stations x these columns, which are reported ones or SI."""
+        place = {column: index for index, column in enumerate(self.reported)}
+        table = values[:, [place.get(column, 0) for column in columns]]
+        if where_si := [index for index, column in enumerate(columns) if column == SI]:
+            table[:, where_si] = self.station_si(values)[:, None]
+        return table
+
     def at_stations(self, values: Floats) -> Floats:
         """Every output at the stations themselves, as outputs x stations."""
-        table = np.empty((len(self.outputs), len(values)))
-        place = {column: index for index, column in enumerate(self.reported)}
-        for row, column in zip(table, self.outputs, strict=True):
-            if column == SI:
-                row[:] = self.station_si(values)
-            elif column in place:
-                row[:] = values[:, place[column]]
-            else:
-                row[:] = INTENSITY_PER_LN_SI * np.log(self.station_si(values))
-                row += si.INTENSITY_AT_UNIT_SI
+        from_si = [self.route(column) is Route.FROM_SI for column in self.outputs]
+        pairs = zip(self.outputs, from_si, strict=True)
+        table = self.readings([SI if estimate else c for c, estimate in pairs], values).T
+        table[from_si] = si.INTENSITY_AT_UNIT_SI + INTENSITY_PER_LN_SI * np.log(table[from_si])
         return table
 
     def _integral_and_cover(self, values: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,86 @@
+"""The public site model: the data of `site.model`, joined to the files that hold it."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from shakemesh.core.errors import InputError
+from shakemesh.core.fields import Vs30Source
+from shakemesh.core.observations import Observations, require_observations
+from shakemesh.readers.files import PathLike
+from shakemesh.readers.ratio_table import read_ratio_table
+from shakemesh.readers.site_store import read_site_store
+from shakemesh.site.calibration import calibrate_sites
+from shakemesh.site.model import SiteData
+from shakemesh.site.reference import Selection
+from shakemesh.site.regression import velocity_regression
+from shakemesh.site.store import ratio_table
+from shakemesh.site.vs30 import DEFAULT_VREF_M_S, require_vref
+from shakemesh.writers.site_files import write_site_model
+
+
+class SiteModel(SiteData):
+    """Amplification at stations, and a field between them. Pass it as `site=`."""
+
+    @classmethod
+    def load(cls, path: PathLike) -> "SiteModel":
+        """Open a model that `save` wrote."""
+        return cls._of(read_site_store(Path(path)))
+
+    @classmethod
+    def from_table(
+        cls,
+        source: PathLike | pd.DataFrame,
+        *,
+        stations: Any = None,
+        vs30: Vs30Source | None = None,
+        vref_m_s: float | None = None,
+        **table_options: Any,
+    ) -> "SiteModel":
+        """Build a model from your own ratios: a row a station, a column a measure or period."""
+        return cls._of(read_ratio_table(source, stations, vs30, vref_m_s, table_options))
+
+    def save(self, path: PathLike) -> None:
+        """Write a Zarr store; or the ratios as .csv, or the Vs30 regression as .png."""
+        write_site_model(self, Path(path))
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Each station's ratio as applied, with its plain average, scatter and event count."""
+        return ratio_table(self)
+
+    def regression(self) -> pd.DataFrame:
+        """A, B and the correlation of log10 ratio = A log10 AVS + B, for AVS30 and AVS20."""
+        return velocity_regression(self)
+
+    @classmethod
+    def _of(cls, data: SiteData) -> "SiteModel":
+        return cls(**{field.name: getattr(data, field.name) for field in fields(data)})
+
+
+def calibrate(
+    observations: Observations,
+    *,
+    reference: str | Sequence[str] = (),
+    vs30: Vs30Source | None = None,
+    vref_m_s: float = DEFAULT_VREF_M_S,
+    max_magnitude: float = Selection.max_magnitude,
+    max_epicentral_km: float = Selection.max_epicentral_km,
+    min_reference_pga_gal: float = Selection.min_reference_pga_gal,
+) -> SiteModel:
+    """Learn each station's amplification from many events.
+
+    By default, event and station terms are solved together. With `reference` stations, ratios to
+    them are averaged over the events that pass the three limits.
+    """
+    require_observations(observations)
+    require_vref(vref_m_s)
+    if not isinstance(vs30, Vs30Source | None):
+        raise InputError(f"vs30 must be the result of read_vs30, not {vs30!r}")
+    references = [reference] if isinstance(reference, str) else list(reference)
+    selection = Selection(max_magnitude, max_epicentral_km, min_reference_pga_gal)
+    if selection != Selection() and not references:
+        raise InputError("the limits on magnitude, distance and PGA apply only with a reference")
+    return SiteModel._of(calibrate_sites(observations, references, selection, vs30, vref_m_s))

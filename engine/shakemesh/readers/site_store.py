@@ -1,0 +1,19 @@
+"""Stored site models."""
+
+from pathlib import Path
+
+import numpy as np
+
+from shakemesh.readers.stores import opened_store
+from shakemesh.site.model import SiteData
+from shakemesh.site.store import FORMAT, FORMAT_VERSION, from_dataset
+
+
+def read_site_store(path: Path) -> SiteData:
+    with opened_store(path, FORMAT, FORMAT_VERSION) as stored:
+        model = from_dataset(stored)
+        # Zarr reads a lost chunk as its fill value.
+        needed = model.sites.lon, model.sites.lat, model.ln_ratio, *vars(model.field).values()
+        if not all(np.isfinite(part).all() for part in needed) or not all(model.sites.station):
+            raise ValueError("part of it is missing")
+        return model

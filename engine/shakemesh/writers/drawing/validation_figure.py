@@ -1,0 +1,117 @@
+"""Hold-out results: predicted against observed, error by measure and period, and spectra."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from shakemesh.core.columns import Column
+from shakemesh.writers.drawing.figures import INK, SERIES, literal, new_figure, plain_log_axis, tidy
+
+
+def validation_figure(predictions: pd.DataFrame, scores: pd.DataFrame, title: str) -> Figure:
+    """The last method in `scores` is the one on trial; the others stand beside it."""
+    columns = [Column.parse(name) for name in dict.fromkeys(scores["column"])]
+    main = predictions[predictions["method"] == scores["method"].iloc[-1]]
+    spectra = [c.variable for c in columns if c.period_s]
+    spectrum = [c for c in columns if spectra and c.variable == max(spectra, key=spectra.count)]
+    spectrum = spectrum if len(spectrum) > 1 else []
+    scalars = [column for column in columns if column not in spectrum]
+    figure = new_figure(12, 11 if spectrum else 7.6, layout="constrained")
+    figure.suptitle(title, **literal(title))
+    rows: Any = figure.subfigures(3 if spectrum else 2, 1)
+
+    shown = (scalars + spectrum[len(spectrum) // 2 :][:1])[:4]
+    rows[0].suptitle(f"Held-out stations: {scores['method'].iloc[-1]}", size=10)
+    for axes, column in zip(rows[0].subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+        _draw_agreement(axes, main[main["column"] == column.name], column)
+    panels = [(_draw_bars, scalars), (_draw_against_period, spectrum)]
+    panels = [(draw, part) for draw, part in panels if part]
+    for axes, (draw, part) in zip(
+        rows[1].subplots(1, len(panels), squeeze=False)[0], panels, strict=True
+    ):
+        draw(axes, scores, part)
+        axes.set(ylabel="RMSE (ln, or intensity)", ylim=(0, None))
+        tidy(axes)
+    rows[1].legend(
+        *axes.get_legend_handles_labels(), loc="outside right center", fontsize=8, frameon=False
+    )
+    if spectrum:
+        _draw_spectra(rows[2], main, spectrum)
+    return figure
+
+
+def _draw_agreement(axes: Axes, rows: pd.DataFrame, column: Column) -> None:
+    axes.scatter(
+        rows["observed"],
+        rows["predicted"],
+        6,
+        SERIES[0],
+        alpha=min(1, 12 / len(rows) ** 0.5),
+        linewidths=0,
+    )
+    ends = [
+        rows[["observed", "predicted"]].to_numpy().min(),
+        rows[["observed", "predicted"]].to_numpy().max(),
+    ]
+    axes.plot(ends, ends, color=INK, linewidth=0.8)
+    if not column.measure.per_ln_amplitude:
+        axes.set(xscale="log", yscale="log")
+        plain_log_axis(axes.xaxis, axes.yaxis)
+    unit = f" ({column.measure.unit})" if column.measure.unit else ""
+    axes.set(xlabel=f"Observed {column.name}{unit}", ylabel="Predicted", box_aspect=1)
+    tidy(axes)
+
+
+def _rmse_by_method(scores: pd.DataFrame, columns: list[Column]) -> list[tuple[str, Any, str]]:
+    names, methods = [column.name for column in columns], list(dict.fromkeys(scores["method"]))
+    table = scores.pivot(index="method", columns="column", values="rmse")
+    return [
+        (m, table.loc[m, names].to_numpy(), SERIES[len(methods) - 1 - i])
+        for i, m in enumerate(methods)
+    ]
+
+
+def _draw_bars(axes: Axes, scores: pd.DataFrame, columns: list[Column]) -> None:
+    series = _rmse_by_method(scores, columns)
+    width = 0.8 / len(series)
+    for index, (method, rmse, colour) in enumerate(series):
+        axes.bar(
+            np.arange(len(columns)) + (index + 0.5) * width - 0.4,
+            rmse,
+            width,
+            color=colour,
+            label=method,
+        )
+    axes.set_xticks(range(len(columns)), [column.name for column in columns])
+
+
+def _draw_against_period(axes: Axes, scores: pd.DataFrame, columns: list[Column]) -> None:
+    for method, rmse, colour in _rmse_by_method(scores, columns):
+        axes.plot(
+            [c.period_s or 0 for c in columns], rmse, "o-", markersize=3, color=colour, label=method
+        )
+    axes.set(xscale="log", xlabel=f"Period of {columns[0].variable} (s)")
+    plain_log_axis(axes.xaxis)
+
+
+def _draw_spectra(row: Any, main: pd.DataFrame, columns: list[Column]) -> None:
+    """Stations of the strongest event, picked by rank of error so that none is hand-picked."""
+    period_s = {column.name: column.period_s for column in columns}
+    rows = main[main["column"].isin(period_s)]
+    event = rows.groupby("event")["observed"].median().idxmax()
+    rows = rows[rows["event"] == event]
+    ranked = (rows["error"] ** 2).groupby(rows["station"]).mean().sort_values().index
+    for axes, share in zip(row.subplots(1, 4), (0.1, 0.4, 0.7, 0.95), strict=True):
+        station = ranked[int(share * len(ranked))]
+        own = rows[rows["station"] == station]
+        for name, style, colour in (("observed", "-", INK), ("predicted", "--", SERIES[0])):
+            axes.loglog(own["column"].map(period_s), own[name], style, color=colour, label=name)
+        title = f"{station} (worse than {share:.0%})"
+        axes.set_title(title, size=9, **literal(title))
+        axes.set(xlabel="Period (s)", ylabel=f"{columns[0].variable} ({columns[0].measure.unit})")
+        plain_log_axis(axes.xaxis, axes.yaxis)
+        tidy(axes)
+    axes.legend(fontsize=8, frameon=False)
