@@ -72,3 +72,29 @@ def write_geotiff(path, values, west, north, step, crs="EPSG:4326", **profile):
     ) as raster:
         raster.write(values, 1)
     return path
+
+
+def site_truth(stations, seed=0, own=0.3):
+    """ln amplification: the PGV relation, a basin that neighbours share, and a part of its own."""
+    relation = -0.852 * np.log(stations.vs30 / 400) if "vs30" in stations else 0
+    noise = np.random.default_rng(seed).normal(0, own, len(stations))
+    return np.array(relation + basin(stations.lon, stations.lat) + noise)
+
+
+def basin(lon, lat):
+    return 0.8 * np.exp(-((lon - 139.7) ** 2 + (lat - 35.68) ** 2) / 0.03**2)
+
+
+def catalogue(stations, ln_site, events=12, noise=0.0, share=1.0, columns=("pgv",), seed=0):
+    """Events that are uniform on bedrock. Each station records `share` of them."""
+    rng, tables = np.random.default_rng(seed), []
+    for event in range(events):
+        ln = rng.normal(0, 1) + ln_site + rng.normal(0, noise, len(stations))
+        readings = {c: 2 / np.log(10) * ln if c == "intensity" else np.exp(ln) for c in columns}
+        table = stations.assign(event=f"E{event:02d}", **readings)
+        tables.append(table[rng.random(len(table)) < share])
+    return pd.concat(tables, ignore_index=True)
+
+
+def calibrated(table, **options):
+    return sm.calibrate(sm.read_observations(table), **options)

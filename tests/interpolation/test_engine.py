@@ -172,3 +172,11 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     assert (tmp_path / "out.csv").read_text().count("\n") == 6
     assert (tmp_path / "the-copy-ran").exists()
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_stray_point_and_a_measure_that_a_region_lacks_are_pointed_out():
+    table = network(30, ("si", "pgv"), box=(139, 35, 141, 38))
+    table.loc[table.lat > 36, "si"] = np.nan
+    cautions = mapped(table, points([139.7, -139.7], [35.7, 35.7])).attrs["warnings"]
+    assert "filled from far stations: si" in cautions
+    assert "extrapolation: point 2" in cautions

@@ -119,3 +119,9 @@ def test_only_on_request_is_the_sea_masked():
     assert mapped(network(9), target).si.notnull().all()
     on_land = mapped(network(9), target, mask=sm.read_mask("land")).si.notnull()
     assert on_land.values.tolist() == [True, False, True, False]
+
+
+def test_boreholes_of_another_place_are_refused():
+    holes = sm.read_vs30(network(5, (), box=(-119, 33, -118, 34), vs30=True))
+    with pytest.raises(sm.InputError, match="no Vs30 anywhere"):
+        sm.Engine(MESH, vs30=holes)

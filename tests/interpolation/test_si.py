@@ -82,3 +82,10 @@ def test_real_spectra_give_the_published_si(data):
     table = pd.read_csv(data / "tables/iwate-2024.csv")
     result = mapped(table.drop(columns="si"), points(table.lon, table.lat))
     np.testing.assert_allclose(result.si, table.si, rtol=1e-4)
+
+
+def test_a_measured_si_is_not_overridden_by_half_a_spectrum():
+    table = network(20, SV)
+    table.loc[0, SV[13:]] = np.nan
+    table.loc[0, "si"] = 80
+    assert mapped(table, points(table.lon, table.lat)).si[0] == pytest.approx(80, rel=1e-5)

@@ -100,3 +100,19 @@ def test_a_bad_point_keeps_its_place(read):
     with pytest.warns(sm.ShakemeshWarning, match="row 2: column lat: 'north'"):
         target = sm.read_points(pd.DataFrame({"lon": 139.2, "lat": ["35.1", "north", "35.3"]}))
     assert np.isnan(sm.interpolate(read(GOOD), target).si.values).tolist() == [False, True, False]
+
+
+def test_a_row_without_an_event_joins_the_only_one_and_is_reported_among_several(read):
+    text = "event,station,lon,lat,si\ne1,A,139,35,1\n,B,139,35,2\n"
+    assert len(read(text, event="e1")) == 2
+    observations = read(text + "e2,A,139,35,1\n", event="e1")
+    assert "station B: column event is empty" in str(observations.set_aside[0])
+
+
+def test_rows_of_one_station_with_different_measures_are_joined(read):
+    assert read("station,lon,lat,si,pga\nA,139,35,1,\nA,139,35,,9").values.tolist() == [[1, 9]]
+
+
+def test_a_station_list_that_matches_nothing_is_pointed_out(read):
+    with pytest.warns(sm.ShakemeshWarning, match="lists none of the stations"):
+        read(GOOD, stations=pd.DataFrame({"station": ["12"], "vs30": 200}))

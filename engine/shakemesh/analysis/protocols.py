@@ -35,7 +35,7 @@ def plan_trials(
     predictors: Collection[str],
     test_events: Collection[str],
 ) -> Plan:
-    """Unless test events are named, those at even places, sorted as text, calibrate; the others test."""
+    """Unless test events are named, those at odd places, sorted as text, test."""
     if protocol not in PROTOCOLS:
         raise InputError(f"protocol must be one of {', '.join(PROTOCOLS)}, not {protocol!r}")
     if bool(predictors) != (protocol == "split"):

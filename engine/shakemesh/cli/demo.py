@@ -61,4 +61,5 @@ def _hold_out(past: "sm.Observations", mainshock: "sm.Observations", summary: Su
     rmse = dict(zip(validation.scores["method"], validation.scores["rmse"], strict=True))
     lines = "".join(f"\n  {error:.3f}  {method}" for method, error in rmse.items())
     summary.add(f"Hold-out error of the M7.1's PGV, as ln RMSE:{lines}", hold_out_rmse=rmse)
-    return f"{rmse['known site, 8 log']:.2f} at calibrated stations, {rmse['unknown site, 8 log']:.2f} elsewhere"
+    known, unknown = rmse["known site, 8 log"], rmse["unknown site, 8 log"]
+    return f"{known:.2f} at calibrated stations, {unknown:.2f} elsewhere"

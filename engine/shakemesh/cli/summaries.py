@@ -45,7 +45,8 @@ def describe_map(result: "xr.Dataset", summary: Summary) -> None:
         )
     if facts["masked_cells"]:
         summary.add(
-            f"No values (masked, no Vs30 or no position): {facts['masked_cells']:,} of {result['nearest_km'].size:,}"
+            f"No values (masked, no Vs30 or no position): "
+            f"{facts['masked_cells']:,} of {result['nearest_km'].size:,}"
         )
     _describe_measures(result, summary)
 
@@ -82,7 +83,8 @@ def describe_model(model: "SiteData", summary: Summary) -> None:
 
     facts = model.provenance
     summary.add(
-        f"Site model: {len(model.sites):,} sites by {facts['method']}, relative to {model.reference}",
+        f"Site model: {len(model.sites):,} sites by {facts['method']}, "
+        f"relative to {model.reference}",
         sites=len(model.sites),
         reference=model.reference,
         vref_m_s=model.vref_m_s,
@@ -95,7 +97,8 @@ def describe_model(model: "SiteData", summary: Summary) -> None:
             f"Events: {len(facts['events'])} used"
             + "".join(f"; {count} left out ({cause})" for cause, count in causes.items())
             + ("; with a distance term" if facts.get("distance_term") else "")
-            + f". Median per station {np.median(counts):g}; {np.sum(counts < 3)} stations have under 3."
+            + f". Median per station {np.median(counts):g}; "
+            + f"{np.sum(counts < 3)} stations have under 3."
         )
     summary.add(f"Site field: range {model.field.range_m / 1e3:.3g} km")
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from shakemesh.core.arrays import Floats, Ints, groups_by_presence
+from shakemesh.core.threads import linear_algebra
 
 _BLOCK = 96  # places in one term of the composite likelihood
 _MOST_BLOCKS = 12
@@ -25,16 +26,28 @@ class Covariance:
     nugget_share: Floats
     sill: Floats
 
-    def correlation(self, a_m: Floats, b_m: Floats) -> Floats:
-        matrix = cdist(a_m, b_m)
-        matrix *= -1 / self.range_m
-        return np.asarray(np.exp(matrix, out=matrix))
+
+def correlation(a_m: Floats, b_m: Floats, range_m: float) -> Floats:
+    matrix = cdist(a_m, b_m)
+    matrix *= -1 / range_m
+    return np.asarray(np.exp(matrix, out=matrix))
 
 
-def fit_covariance(xyz_m: Floats, values: Floats, one_nugget: bool = False) -> Covariance:
-    """Maximise the restricted likelihood of places x columns, which may hold NaN."""
+@linear_algebra(_BLOCK)
+def fit_covariance(
+    xyz_m: Floats, values: Floats, one_nugget: bool = False, trending: bool = False
+) -> Covariance:
+    """Maximise the restricted likelihood of places x columns, which may hold NaN.
+
+    The range is at most the places' extent, so that a field fades beyond them. For `trending`
+    values, such as an earthquake's, which keep falling with distance, it may be four times that.
+    """
     extent_m = max(float(np.linalg.norm(np.ptp(xyz_m, axis=0))), 1000.0)
-    ranges_m = np.geomspace(extent_m / 128, extent_m, 8) if len(xyz_m) > 2 else [_USUAL_RANGE_M]
+    ranges_m = (
+        extent_m * 2.0 ** np.arange(-7, 3 if trending else 1)
+        if len(xyz_m) > 2
+        else [_USUAL_RANGE_M]
+    )
     shape = (len(ranges_m), len(_NUGGET_SHARES), values.shape[1])
     misfit, log_volume, freedom = np.zeros(shape), np.zeros(shape), np.zeros(shape[2])
     for rows, columns in groups_by_presence(values):

@@ -5,12 +5,17 @@ alone: the default one aborts the process when two threads enter it, and OpenMP 
 """
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+_SMALL_MATRIX = 1500
+_BLAS_LOCK = threading.RLock()  # the limit is the whole process's
 
 
 @cache
@@ -35,6 +40,24 @@ def run_all(work: Callable[[T], object], jobs: Sequence[T]) -> None:
     except BaseException:
         wait([future for future in futures if not future.cancel()])
         raise
+
+
+@contextmanager
+def linear_algebra(size: int) -> Iterator[None]:
+    """Keeps BLAS to one thread for matrices this small: its spinning threads triple the time."""
+    if size > _SMALL_MATRIX:
+        yield
+        return
+    with _BLAS_LOCK, _blas().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  # it has a BLAS of its own, which must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 @cache

@@ -94,7 +94,7 @@ def _patchy_columns(scene: Scene) -> str:
         if len(rows) < len(xyz_m) and np.linalg.norm(np.ptp(xyz_m, axis=0)) > _PATCH_KM * 1e3:
             from scipy.spatial import KDTree
 
-            gap_km = KDTree(xyz_m[rows]).query(np.delete(xyz_m, rows, axis=0))[0].max() / 1e3
+            gap_km = np.max(KDTree(xyz_m[rows]).query(np.delete(xyz_m, rows, axis=0))[0]) / 1e3
             names = some_of((scene.stations.columns[index].name for index in columns), 3)
             patchy += [f"{names} ({len(rows)} stations, up to {gap_km:.0f} km away)"] * int(
                 gap_km > _PATCH_KM

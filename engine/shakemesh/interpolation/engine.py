@@ -214,4 +214,7 @@ def _krige(canvas: Canvas, scene: Scene, options: Options) -> "Kriged":
 
     softness = scene.recipe.softness(scene.recipe.motions, scene.ground)
     trusted = scene.stations.named(options.include)
-    return krige(canvas, scene.sources.xyz_m, scene.ln_bedrock, softness, trusted)
+    noisiness = np.ones(len(trusted))
+    if options.site and scene.ground.sites and scene.recipe.site_columns:
+        noisiness = options.site.noisiness[scene.ground.sites.rows]
+    return krige(canvas, scene.sources.xyz_m, scene.ln_bedrock, softness, trusted, noisiness)

@@ -82,7 +82,7 @@ class Ground:
         if self._source and (lacking := np.isnan(vs30)).any():
             vs30[lacking] = self._sample(self._source, lon[lacking], lat[lacking])
             notes[lacking & ~np.isnan(vs30)] = f"Vs30 from {self._source.source.name}"
-        sites = self.site and self.site.under(stations, vs30)
+        sites = self.site.under(stations, vs30) if self.site else None
         lacking = np.isnan(vs30)
         if not self.has_vs30:
             vs30[:] = np.nan

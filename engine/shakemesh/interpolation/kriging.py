@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from shakemesh.core.arrays import Flags, Floats, Floats32, groups_by_presence
-from shakemesh.core.covariance import Covariance, fit_covariance
+from shakemesh.core.covariance import Covariance, correlation, fit_covariance
 from shakemesh.core.memory import require_memory
+from shakemesh.core.threads import linear_algebra
 from shakemesh.interpolation.canvas import Canvas
 from shakemesh.interpolation.field_sums import sum_field
 from shakemesh.interpolation.suspects import departures
@@ -37,13 +38,21 @@ def robust_covariance(xyz_m: Floats, values: Floats) -> tuple[Covariance, Floats
     sound |= not sound.any()
     lowness = np.maximum(-sigmas.mean(axis=1) / _FADE_SIGMAS, 1)
     doubt = (lowness**4 - 1) * np.mean(found.scatter**2)
-    return fit_covariance(xyz_m[sound], values[sound], one_nugget=True), doubt
+    return fit_covariance(xyz_m[sound], values[sound], one_nugget=True, trending=True), doubt
 
 
 def krige(
-    canvas: Canvas, xyz_m: Floats, values: Floats, softness: Floats, trusted: Flags
+    canvas: Canvas,
+    xyz_m: Floats,
+    values: Floats,
+    softness: Floats,
+    trusted: Flags,
+    noisiness: Floats,
 ) -> Kriged:
-    """`softness` is ln(V/Vref) in the columns whose Vs30 exponent the event may adjust, else 0."""
+    """`softness` is ln(V/Vref) in the columns whose Vs30 exponent the event may adjust, else 0.
+
+    The nugget is shared out among the stations in proportion to their `noisiness`.
+    """
     require_memory(12 * len(xyz_m) ** 2, f"kriging {len(xyz_m):,} stations", "Use --method idw")
     planes, slopes = canvas.new_planes(values.shape[1]), np.zeros(values.shape[1])
     for rows, columns in groups_by_presence(values):
@@ -52,11 +61,13 @@ def krige(
         doubt[trusted[rows]] = 0
         # Columns share one matrix, so its scale is their mean; only the slope's prior feels that.
         sill = float(covariance.sill.mean())
-        matrix = covariance.correlation(places_m, places_m)
+        nuggets = sill * covariance.nugget_share[0] * noisiness[rows] / noisiness[rows].mean()
+        matrix = correlation(places_m, places_m, covariance.range_m)
         matrix *= sill
-        matrix[np.diag_indices(len(rows))] += sill * covariance.nugget_share[0] + doubt
-        factor = factorised(matrix)
-        fits = [krige_with_slope(factor, softness[rows, c], values[rows, c]) for c in columns]
+        matrix[np.diag_indices(len(rows))] += nuggets + doubt
+        with linear_algebra(len(rows)):
+            factor = factorised(matrix)
+            fits = [krige_with_slope(factor, softness[rows, c], values[rows, c]) for c in columns]
         means, slopes[columns] = np.transpose([trend for trend, _ in fits])
         weights = sill * np.transpose([dual for _, dual in fits])
         sum_field(canvas, places_m, weights, covariance.range_m, means, planes, columns)

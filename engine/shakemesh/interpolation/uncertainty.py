@@ -164,7 +164,10 @@ class _SiteError:
         field, self.layer = layer.model.field, layer
         known = [layer.model.mix_for(column) for column in columns]
         mix = np.array([np.zeros(len(field.sill)) if m is None else m for m in known])
-        self._sill, self._nugget = mix @ field.sill, mix @ field.nugget
+        self._sill, self._nugget = (
+            (mix * field.error_scale) @ field.sill,
+            (mix * field.error_scale) @ field.nugget,
+        )
         share = float(np.median(field.nugget / field.sill))
         self._estimator = _Estimator(layer.xyz_m, field.range_m, share, True, _MOST_NEIGHBOURS)
 

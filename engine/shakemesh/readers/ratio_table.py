@@ -65,9 +65,7 @@ def _reference(table: Table, vref_m_s: float | None) -> tuple[float, str]:
     speeds = {round(speed, 1) for speed in [*stated[~np.isnan(stated)], vref_m_s] if speed}
     names = set(table.texts("reference")) - {""}
     if len(speeds) > 1 or len(names) > 1:
-        raise InputError(
-            f"{table.name} mixes references ({some_of(sorted(names) if len(names) > 1 else sorted(speeds))}): "
-            "bring its ratios to one"
-        )
+        mixed = some_of(sorted(names) if len(names) > 1 else sorted(speeds))
+        raise InputError(f"{table.name} mixes references ({mixed}): bring its ratios to one")
     speed = float(speeds.pop()) if speeds else DEFAULT_VREF_M_S
     return speed, names.pop() if names else f"engineering bedrock, {speed:g} m/s"

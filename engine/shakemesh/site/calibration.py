@@ -17,6 +17,7 @@ from shakemesh.core.hypocentres import Hypocentre
 from shakemesh.core.observations import Observations
 from shakemesh.core.points import Points
 from shakemesh.core.products import SI, Products, Route
+from shakemesh.core.threads import linear_algebra
 from shakemesh.core.version import __version__
 from shakemesh.site.field import fit_field
 from shakemesh.site.model import SiteData, published_exponents, softness
@@ -97,7 +98,8 @@ def build_model(
     vs30 = _filled_vs30(sites)
     exponents = published_exponents(columns) * (not np.isnan(vs30).all())
     xyz_m = earth_centred_m(sites.lon, sites.lat)
-    field, ln_ratio = fit_field(xyz_m, softness(vs30, columns, vref_m_s), exponents, terms)
+    with linear_algebra(len(sites)):
+        field, ln_ratio = fit_field(xyz_m, softness(vs30, columns, vref_m_s), exponents, terms)
     made = {"version": __version__, "created": datetime.now(UTC).isoformat(timespec="seconds")}
     return SiteData(
         sites, columns, terms, ln_ratio, field, vs30, reference, vref_m_s, provenance | made

@@ -20,6 +20,7 @@ if TYPE_CHECKING:  # these load SciPy, which a map without a site model does not
     from shakemesh.site.terms import Terms
 
 MOVED_KM = 0.2  # more than a better survey of the same spot would shift a station
+_LEAST_RECORD_VARIANCE, _PRIOR_RECORDS = 0.01, 10
 _HELD_PERIOD_FACTOR = 2.0  # how far beyond its periods a spectrum's nearest one still serves
 
 
@@ -69,6 +70,20 @@ class SiteData:
             moved_km[other] = distance_km(lon[other], lat[other], *was)
         moved = moved_km > MOVED_KM
         return np.where(moved, -1, rows), np.where(moved, moved_km, 0)
+
+    @cached_property
+    def noisiness(self) -> Floats:
+        """The variance that each station's ratio leaves in a new record, over the usual one.
+
+        One more entry, the last, is for a station that the model does not know.
+        """
+        observed, nugget = self.observed, self.field.nugget
+        freedom, squared = np.maximum(observed.count - 1, 0), np.nan_to_num(observed.scatter**2)
+        usual = (freedom * squared).sum(axis=0) / np.maximum(freedom.sum(axis=0), 1)
+        usual = np.maximum(usual, _LEAST_RECORD_VARIANCE)
+        own = (freedom * squared + _PRIOR_RECORDS * usual) / (freedom + _PRIOR_RECORDS)
+        doubt = np.nan_to_num(observed.variance / (observed.variance + nugget), nan=1) * nugget
+        return np.asarray((np.vstack([own + doubt, usual + nugget]) / usual).mean(axis=1))
 
     @cached_property
     def _row_of(self) -> dict[str, int]:

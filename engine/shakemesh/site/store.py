@@ -37,6 +37,7 @@ def to_dataset(model: SiteData) -> xr.Dataset:
         "field_exponent": ("column", field.exponent, "exponent of Vs30/Vref"),
         "field_sill": ("column", field.sill, "variance of the correlated residual"),
         "field_nugget": ("column", field.nugget, "variance of the uncorrelated residual"),
+        "field_error_scale": ("column", field.error_scale, "met over expected error variance"),
         "field_weights": (_BOTH, field.weights, "weights of exp(-distance/range)"),
     }
     names = np.array([column.name for column in model.columns], dtype=object)
@@ -60,7 +61,17 @@ def from_dataset(stored: xr.Dataset) -> SiteData:
 
     names = np.array(stored["station"].to_numpy().tolist(), dtype=object)
     observed = ("ln_average", "ln_scatter", "event_count", "ln_average_variance")
-    field = (f"field_{part}" for part in ("intercept", "exponent", "sill", "nugget", "weights"))
+    field = (
+        f"field_{part}"
+        for part in (
+            "intercept",
+            "exponent",
+            "sill",
+            "nugget",
+            "weights",
+            "error_scale",
+        )
+    )
     return SiteData(
         sites=Sites(names, *arrays("lon", "lat", "vs30", "vs20")),
         columns=tuple(map(Column.parse, stored["column"].to_numpy().tolist())),

@@ -10,12 +10,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from shakemesh.core.arrays import Floats, Ints
+from shakemesh.core.covariance import correlation
+from shakemesh.core.threads import linear_algebra
 
 _LANDMARKS = 12  # the pattern's freedom
-_PATTERN_OVER_ERROR = 2.0  # its prior scatter, in units of the error's
+_PATTERN_OVER_ERROR = 1.0  # its prior scatter, in units of the error's
 _TINY_RIDGE = 1e-6  # settles only what the records leave open, such as the overall level
 _HUBER_SIGMAS = 2.0
 _PRIOR_RECORDS = 10  # pulls a small event's scatter to the common one
@@ -43,6 +44,7 @@ class Terms:
     coefficients: Floats  # covariates x columns
 
 
+@linear_algebra(_LANDMARKS)
 def solve_terms(events: Sequence[EventRecords], xyz_m: Floats | None, stations: int) -> Terms:
     """Without positions, events have no pattern and all records weigh the same."""
     shape = (stations + events[0].covariates.shape[1], events[0].values.shape[1])
@@ -127,9 +129,10 @@ def _pattern_basis(xyz_m: Floats) -> Floats:
         landmarks.append(xyz_m[np.argmax(apart_m)])
         to_newest_m = np.linalg.norm(xyz_m - landmarks[-1], axis=1)
         apart_m = np.minimum(apart_m, to_newest_m) if len(landmarks) > 1 else to_newest_m
-    strengths, axes = np.linalg.eigh(np.exp(-cdist(landmarks, landmarks) / range_m))
+    marks_m = np.array(landmarks)
+    strengths, axes = np.linalg.eigh(correlation(marks_m, marks_m, range_m))
     whitening = axes / np.sqrt(np.maximum(strengths, 1e-9))
-    return np.asarray(_PATTERN_OVER_ERROR * np.exp(-cdist(xyz_m, landmarks) / range_m) @ whitening)
+    return np.asarray(_PATTERN_OVER_ERROR * correlation(xyz_m, marks_m, range_m) @ whitening)
 
 
 def _solve(blocks: list[_Block], start: Floats, stations: int, tolerance: float) -> Floats:

@@ -40,6 +40,8 @@ def map_figure(result: xr.Dataset, style: Style) -> Figure:
     in_view = frame.locate(result["station_lon"], result["station_lat"])[0] >= 0
     values, pooled = reduced(layer.values) if mesh else (layer.values.values, 1)
     shown = np.append(values, [] if layer.shows_sigma else layer.at_stations.values[in_view])
+    if layer.shows_sigma:  # the few cells that hold a calibrated station would take up the scale
+        shown = np.fmax(shown, np.nanquantile(shown, 0.01))
     scale = scale_for(
         "doubt" if layer.shows_sigma else layer.column.measure.colours,
         np.fmin.reduce(shown),
@@ -182,7 +184,7 @@ def _hatch_far_cells(axes: Axes, mesh: Mesh, result: xr.Dataset, layer: Layer) -
 
         places_m = earth_centred_m(result["station_lon"][counted], result["station_lat"][counted])
         cells_m = earth_centred_m(*mesh.to_lonlat(*np.meshgrid(mesh.x[every], mesh.y[every])))
-        km = KDTree(places_m).query(cells_m)[0] / 1e3
+        km = np.asarray(KDTree(places_m).query(cells_m)[0]) / 1e3
     km = np.where(np.isnan(layer.values[every, every].values), np.nan, km)
     if min(km.shape) < 2 or not (km > _FAR_KM).any():
         return
@@ -257,7 +259,13 @@ def _draw_legend(axes: Axes, scale: Scale, layer: Layer) -> None:
         axes.set_yticks(np.arange(count) + 0.5, scale.class_names)
         label = "JMA seismic intensity class"
     else:
-        axes.set_yticks(np.arange(count + 1), [f"{edge:g}" for edge in scale.edges])
+        axes.set_yticks(
+            np.arange(count + 1),
+            [
+                "" if layer.shows_sigma and not i else f"{edge:g}"
+                for i, edge in enumerate(scale.edges)
+            ],
+        )
         label = f"{layer.column.measure.title} ({layer.column.measure.unit})"
     label = str(layer.values.attrs["long_name"]) if layer.shows_sigma else label
     axes.set_ylabel(label + (", estimate" if layer.estimated_from else ""), size=10, color=INK)
@@ -265,4 +273,5 @@ def _draw_legend(axes: Axes, scale: Scale, layer: Layer) -> None:
 
 
 def _stations_behind(result: xr.Dataset, layer: Layer) -> Flags:
-    return np.isin(result["station_status"].values, IN_MAP) & ~np.isnan(layer.at_stations.values)
+    in_map = np.isin(result["station_status"].values, IN_MAP)
+    return np.asarray(in_map & ~np.isnan(layer.at_stations.values))

@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+import shakemesh as sm
+from shakemesh.core.covariance import fit_covariance
+from shakemesh.interpolation.kriging import robust_covariance
+from shakemesh.interpolation.suspects import others_of
+from shakemesh.interpolation.uncertainty import _Estimator
+from twin import TOKYO, calibrated, catalogue, mapped, network, points, site_truth, xyz
+
+
+def random_field(count, seed=0, range_m=5000, sill=0.3, nugget=0.03, columns=1):
+    table = network(count, (), seed)
+    places_m = xyz(table.lon, table.lat)
+    matrix = sill * np.exp(-cdist(places_m, places_m) / range_m) + nugget * np.eye(count)
+    ln = np.linalg.cholesky(matrix) @ np.random.default_rng(seed).normal(size=(count, columns))
+    return table.assign(pgv=10 * np.exp(ln[:, 0])), places_m, ln
+
+
+def textbook(stations_m, places_m, range_m, nugget):
+    """Weights and variance of ordinary kriging, from the system with a Lagrange multiplier."""
+    count = len(stations_m)
+    system = np.ones((count + 1, count + 1))
+    system[:count, :count] = np.exp(-cdist(stations_m, stations_m) / range_m) + nugget * np.eye(
+        count
+    )
+    system[-1, -1] = 0
+    right = np.vstack([np.exp(-cdist(stations_m, places_m) / range_m), np.ones(len(places_m))])
+    solved = np.linalg.solve(system, right)
+    return solved[:-1].T, 1 - (solved * right).sum(axis=0)
+
+
+def test_the_map_is_ordinary_kriging():
+    table, stations_m, ln = random_field(60, nugget=0.1)
+    mesh = sm.Mesh.from_bbox(TOKYO, "jis-100m")
+    result = mapped(table, mesh, method="kriging", include=list(table.station))
+    covariance, _ = robust_covariance(stations_m, ln)
+    weights, _ = textbook(
+        stations_m, xyz(*mesh.lonlat()), covariance.range_m, covariance.nugget_share[0]
+    )
+    np.testing.assert_allclose(
+        result.pgv.values.ravel(), 10 * np.exp(weights @ ln[:, 0]), rtol=1e-4
+    )
+
+
+def test_the_local_variance_is_the_textbooks():
+    _, places_m, _ = random_field(40)
+    errors, squares = _Estimator(places_m[:10], 4000.0, 0.2, True, 12).at(places_m[10:])
+    np.testing.assert_allclose(
+        errors + 0.2 * squares, textbook(places_m[:10], places_m[10:], 4000, 0.2)[1]
+    )
+
+
+def test_nearest_others_equal_a_trees():
+    places_m = random_field(2500, columns=1)[1]
+    np.testing.assert_array_equal(
+        others_of(places_m, 8), KDTree(places_m).query(places_m, 9)[1][:, 1:]
+    )
+
+
+def test_a_known_covariance_is_recovered():
+    _, places_m, ln = random_field(400, range_m=3500, nugget=0.09, columns=20)
+    covariance = fit_covariance(places_m, ln, one_nugget=True)
+    assert covariance.range_m == pytest.approx(3500, rel=0.3)
+    assert (covariance.sill * covariance.nugget_share).mean() == pytest.approx(0.09, rel=0.25)
+
+
+def test_dead_sensors_hardly_move_kriging_but_a_strong_reading_counts():
+    table = random_field(200)[0]
+    mesh = sm.Mesh.from_bbox(TOKYO, "jis-250m")
+    clean = mapped(table[5:], mesh, method="kriging").pgv
+
+    def shift(factor):
+        changed = table.assign(pgv=table.pgv * np.where(table.index < 5, factor, 1))
+        return np.abs(np.log(mapped(changed, mesh, method="kriging").pgv / clean)).max()
+
+    assert shift(1 / 50) < 0.25
+    assert shift(8) > 1
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("method", ["idw", "kriging"])
+def test_very_few_identical_stations(count, method):
+    table = network(count).assign(lon=139.7, lat=35.7, si=5.0)
+    result = mapped(table, points([139.7, 139.8], [35.7, 35.7]), method=method, uncertainty=True)
+    np.testing.assert_allclose(result.si, 5, rtol=1e-5)
+    assert 0 < result.si_sigma[0] < result.si_sigma[1] < 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "kriging"}, {"neighbours": None, "space": "linear"}, {"neighbours": 3}],
+)
+def test_90_per_cent_intervals_hold_about_90_per_cent(options):
+    inside = []
+    for seed in range(4):
+        table = random_field(500, seed)[0]
+        result = mapped(table[:200], sm.read_points(table[200:]), uncertainty=True, **options)
+        inside += list(
+            np.abs(np.log(result.pgv / table.pgv[200:].values)) < 1.645 * result.pgv_sigma
+        )
+    assert 0.85 < np.mean(inside) < 0.95
+
+
+@pytest.mark.parametrize("method", ["idw", "kriging"])
+def test_uncertainty_grows_with_distance_and_with_each_estimate(method):
+    table = random_field(100)[0]
+    edge = table.loc[table.lon.idxmax()]
+    away = points(edge.lon + np.array([0, 0.01, 0.03, 0.1]), edge.lat)
+    result = mapped(table, away, method=method, uncertainty=True)
+    assert (np.diff(result.pgv_sigma) > 0).all()
+    np.testing.assert_allclose(result.si_sigma, np.hypot(result.pgv_sigma, 0.1), rtol=1e-5)
+    assert "pgv_sigma" not in mapped(table, away, method=method)
+
+
+def test_an_uncalibrated_place_carries_the_site_terms_uncertainty():
+    stations = network(120, ())
+    table = catalogue(stations, site_truth(stations, own=0.4), noise=0.1)
+    event, held = table[table.event == "E00"][10:], stations[:10]
+    options = {"site": calibrated(table[table.event != "E00"]), "uncertainty": True}
+    known = mapped(event, sm.read_points(held), **options).pgv_sigma
+    unknown = mapped(event, points(held.lon, held.lat), **options).pgv_sigma
+    assert (known.mean(), unknown.mean()) == pytest.approx((0.11, 0.43), rel=0.25)
+
+
+def test_options_that_kriging_cannot_honour_are_refused():
+    for options in ({"space": "linear"}, {"neighbours": 4}):
+        with pytest.raises(sm.InputError, match="kriging"):
+            mapped(network(9), points([139.7], [35.7]), method="kriging", **options)
