@@ -18,14 +18,17 @@ if TYPE_CHECKING:
     from shakemesh.core.points import Points
     from shakemesh.interpolation.engine import Engine, interpolate
     from shakemesh.models import SiteModel, calibrate
+    from shakemesh.readers.boreholes import read_boreholes
     from shakemesh.readers.masks import read_mask
-    from shakemesh.readers.observations import read_observations
+    from shakemesh.readers.observations import read_accelerograms, read_observations
     from shakemesh.readers.points import read_points
     from shakemesh.readers.stations import read_stations
     from shakemesh.readers.vs30 import read_vs30
     from shakemesh.writers.dispatch import write
 
 _HOMES = {
+    "read_boreholes": "readers.boreholes",
+    "read_accelerograms": "readers.observations",
     "validate": "analysis.validation",
     "calibrate": "models",
     "SiteModel": "models",
@@ -59,6 +62,8 @@ __all__ = [
     "interpolate",
     "mesh_code",
     "mesh_code_centre",
+    "read_accelerograms",
+    "read_boreholes",
     "read_mask",
     "read_observations",
     "read_points",
@@ -71,6 +76,8 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name in ("site", "waveforms"):
+            return importlib.import_module(f"shakemesh.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'shakemesh' has no attribute {name!r}")
         globals()[name] = getattr(importlib.import_module(f"shakemesh.{_HOMES[name]}"), name)

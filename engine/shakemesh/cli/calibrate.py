@@ -3,11 +3,11 @@
 import shakemesh as sm
 from shakemesh.cli.command import Summary
 from shakemesh.cli.loading import load_observations, load_vs30, require_outputs, selection_of
-from shakemesh.cli.settings import CALIBRATION, READING, Settings
+from shakemesh.cli.settings import CALIBRATION, READING, RECORDS, Settings
 from shakemesh.cli.summaries import describe_model, text_table
 from shakemesh.core.errors import InputError
 
-FLAGS = {"": ("output", "regression", "stations", "vs30", "vref")} | CALIBRATION | READING
+FLAGS = {"": ("output", "regression", "stations", "vs30", "vref")} | CALIBRATION | RECORDS | READING
 
 
 def run(settings: Settings) -> Summary:

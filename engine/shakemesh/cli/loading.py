@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import shakemesh as sm
+from shakemesh.cli.command import track
 from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import InputError
 from shakemesh.readers.files import InputFile
 from shakemesh.readers.tables.decoding import decode
 
 
-def load_observations(settings: Settings) -> "sm.Observations":
+def load_observations(settings: Settings, require_positions: bool = True) -> "sm.Observations":
     if not settings.input:
         raise InputError("no input: name a file to read")
     return sm.read_observations(
@@ -21,8 +22,28 @@ def load_observations(settings: Settings) -> "sm.Observations":
         settings.event,
         stations=load_stations(settings),
         events=settings.events,
+        horizontal=settings.horizontal,
+        spectra=spectra_named(settings),
+        mix_rules=settings.mix_rules,
+        require_positions=require_positions,
+        progress=track,
         **table_options(settings),
     )
+
+
+def spectra_named(settings: Settings) -> list[str]:
+    """The spectral columns that --measure, --periods and --damping ask for."""
+    if settings.damping is not None and not settings.periods:
+        raise InputError("--damping needs --periods")
+    if settings.damping is not None and 0 < settings.damping < 0.5:
+        raise InputError(
+            f"--damping is in per cent: for {settings.damping:g}, write {settings.damping * 100:g}"
+        )
+    names = [name for name in settings.measure if re.match(r"s[av]_\d", name)]
+    for spectrum, usual in (("sv", 20), ("sa", 5)):
+        suffix = "" if settings.damping in (None, usual) else f"_h{settings.damping:g}"
+        names += [f"{spectrum}_{period}{suffix}" for period in settings.periods]
+    return names
 
 
 def load_stations(settings: Settings) -> Any:
@@ -60,20 +81,6 @@ def engine_options(settings: Settings) -> dict[str, Any]:
         "max_distance_km": settings.max_distance,
         "measures": settings.measure or None,
     }
-
-
-def load_site(settings: Settings, vs30: Any, readings: "sm.Observations | None") -> Any:
-    if settings.site is None:
-        return None
-    if not settings.site.is_file():
-        return sm.SiteModel.load(settings.site)
-    return sm.SiteModel.from_table(
-        settings.site,
-        stations=load_stations(settings) or readings,
-        vs30=None if isinstance(vs30, str) else vs30,
-        vref_m_s=settings.vref,
-        **settings.site_table.model_dump(),
-    )
 
 
 def selection_of(settings: Settings) -> dict[str, Any]:

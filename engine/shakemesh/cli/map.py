@@ -4,15 +4,16 @@ from typing import TYPE_CHECKING
 
 import shakemesh as sm
 from shakemesh.cli.command import Summary
-from shakemesh.cli.loading import engine_options, load_observations, load_site, require_outputs
-from shakemesh.cli.settings import METHOD, PICTURES, READING, WHERE, Settings
+from shakemesh.cli.loading import engine_options, load_observations, require_outputs
+from shakemesh.cli.settings import METHOD, PICTURES, READING, RECORDS, WHERE, Settings
+from shakemesh.cli.site.loading import load_site
 from shakemesh.cli.summaries import describe_map
 from shakemesh.core.errors import InputError
 
 if TYPE_CHECKING:
     from shakemesh.core.points import Target
 
-FLAGS = {"": ("output", "event", "stations")} | WHERE | METHOD | PICTURES | READING
+FLAGS = {"": ("output", "event", "stations")} | WHERE | METHOD | PICTURES | RECORDS | READING
 
 
 def run(settings: Settings) -> Summary:

@@ -1,70 +1,26 @@
 """Every setting, defined once: it is a flag of the commands that list it, and a TOML key."""
 
-from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import BeforeValidator, Field
 
-
-def _beside_settings_file(path: Path, info: ValidationInfo) -> Path:
-    folders: dict[str | None, Path] = info.context or {}
-    return folders.get(info.field_name, Path()) / path.expanduser()
-
-
-def _word_or_path(text: str, info: ValidationInfo) -> str:
-    is_word = text in {"mask": ("land",), "vs30": ("stations", "none")}[str(info.field_name)]
-    return text if is_word else str(_beside_settings_file(Path(text), info).absolute())
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _comma_separated(value: Any) -> Any:
-    parts = (item.split(",") if isinstance(item, str) else [item] for item in _as_list(value))
-    return [text.strip() if isinstance(text, str) else text for part in parts for text in part]
+from shakemesh.cli.setting_types import (
+    Box,
+    File,
+    FileOrWord,
+    Files,
+    Names,
+    Pairs,
+    Positive,
+    Strict,
+    comma_separated,
+    count_or_all,
+    option,
+)
+from shakemesh.cli.site.settings import SITE, GroundSettings
 
 
-def _pairs(value: Any) -> Any:
-    if isinstance(value, dict):
-        return value
-    if not all(isinstance(pair, str) and "=" in pair for pair in _as_list(value)):
-        raise ValueError("write it as NAME=VALUE")
-    return dict(pair.split("=", 1) for pair in _as_list(value))
-
-
-def _four_edges(value: Any) -> Any:
-    if len(edges := _comma_separated(value)) != 4:
-        raise ValueError("give four numbers: west,south,east,north")
-    return edges
-
-
-def _count_or_all(value: Any) -> Any:
-    if value != "all" and not (str(value).isdecimal() and int(value) >= 1):
-        raise ValueError("give a whole number from 1 up, or all")
-    return None if value == "all" else value
-
-
-def option(default: Any, metavar: str, text: str, *flags: str, many: bool = False) -> Any:
-    """A setting's default, and how it shows in --help. With no metavar it is a switch."""
-    extra: dict[str, Any] = {"metavar": metavar, "flags": list(flags), "many": many}
-    return Field(default, description=text, json_schema_extra=extra)
-
-
-File = Annotated[Path, AfterValidator(_beside_settings_file)]
-FileOrWord = Annotated[str, AfterValidator(_word_or_path)]
-Files = Annotated[list[File], BeforeValidator(_as_list)]
-Names = Annotated[list[str], BeforeValidator(_comma_separated)]
-Pairs = Annotated[dict[str, str], BeforeValidator(_pairs)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Box = Annotated[tuple[float, float, float, float], BeforeValidator(_four_edges)]
-
-
-class _Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
-
-
-class TableSettings(_Strict):
+class TableSettings(Strict):
     """How to read a table other than the input: the TOML section of that table."""
 
     columns: dict[str, str] = {}
@@ -75,7 +31,7 @@ class TableSettings(_Strict):
     sheet: str | None = None
 
 
-class Settings(_Strict):
+class Settings(GroundSettings):
     input: Files = []
     output: Files = option(
         [], "OUT", "Where to write; the ending picks the format.", "-o", many=True
@@ -97,8 +53,7 @@ class Settings(_Strict):
         None, "FILE|stations|none", "Vs30 raster or points. Default: the stations' own."
     )
     vref: Positive | None = option(None, "M/S", "Vs30 of engineering bedrock. Default: 400.")
-    site: File | None = option(None, "MODEL", "A site model (.zarr), or your own table of ratios.")
-    neighbours: Annotated[int | None, BeforeValidator(_count_or_all)] = option(
+    neighbours: Annotated[int | None, BeforeValidator(count_or_all)] = option(
         8, "N|all", "Stations that each estimate uses. Default: 8."
     )
     space: Literal["log", "linear"] = option(
@@ -116,6 +71,17 @@ class Settings(_Strict):
     )
     include: Names = option([], "IDS|FILE", "Stations to trust even if suspect.", many=True)
     exclude: Names = option([], "IDS|FILE", "Stations to leave out.", many=True)
+
+    horizontal: Literal["vector", "larger", "geomean", "rotd50"] = option(
+        "vector", "RULE", "vector (default), larger, geomean or rotd50."
+    )
+    periods: Annotated[list[Positive], BeforeValidator(comma_separated)] = option(
+        [], "S,S,...", "Also measure Sv and Sa at these periods.", many=True
+    )
+    damping: Annotated[float, Field(ge=0, lt=100)] | None = option(
+        None, "PERCENT", "Of those. Default: 20 for Sv, 5 for Sa."
+    )
+    mix_rules: bool = option(False, "", "Allow inputs measured under different rules.")
 
     events: File | None = option(None, "FILE", "Hypocentres: event, lon, lat, depth, magnitude.")
     reference: Names = option([], "IDS", "Take ratios to these rock stations.", many=True)
@@ -163,9 +129,10 @@ READING = {
         "day_first",
     )
 }
+RECORDS = {"Accelerograms": ("horizontal", "periods", "damping", "mix_rules")}
 WHERE = {"Where": ("bbox", "cell", "crs", "at", "mask")}
 METHOD = {
-    "Method": ("site", "vs30", "vref", "neighbours", "space", "method", "max_distance", "measure"),
+    "Method": (*SITE, "vs30", "vref", "neighbours", "space", "method", "max_distance", "measure"),
     "Doubt": ("uncertainty", "suspects", "include", "exclude"),
 }
 CALIBRATION = {

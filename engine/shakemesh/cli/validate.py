@@ -13,13 +13,14 @@ from shakemesh.cli.loading import (
     selection_of,
     station_names,
 )
-from shakemesh.cli.settings import CALIBRATION, READING, Settings
+from shakemesh.cli.settings import CALIBRATION, READING, RECORDS, Settings
 
 _METHOD = ("vs30", "vref", "neighbours", "space", "method", "measure", "uncertainty", "suspects")
 FLAGS = (
     {"": ("output", "event", "stations", "protocol", "predictors")}
     | {"Method": _METHOD}
     | CALIBRATION
+    | RECORDS
     | READING
 )
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from shakemesh.core.arrays import Flags, Floats
-from shakemesh.core.geodesy import earth_centred_m
+from shakemesh.core.geodesy import KM_PER_DEGREE, earth_centred_m
 from shakemesh.core.mesh import Mesh
 from shakemesh.core.points import Points, Target
 from shakemesh.core.provenance import Source
@@ -15,6 +15,7 @@ from shakemesh.core.provenance import Source
 # From the softest peat to the hardest rock. Anything else is another unit or another quantity.
 VS_RANGE_M_S = (20.0, 5000.0)
 VS30_NEIGHBOURS = 8
+_SHORE_KM = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.0)  # how far a station may be from the data
 
 
 @runtime_checkable
@@ -60,3 +61,17 @@ def fill_from_neighbours(lon: Floats, lat: Floats, vs30: Floats, points: Points)
     distance_m, index = tree.query(earth_centred_m(points.lon, points.lat), ranks.tolist())
     weights = 1 / np.maximum(distance_m, 1e-6) ** 2
     return np.asarray(np.exp(np.average(np.log(vs30)[index], axis=1, weights=weights)))
+
+
+def sample_near_shore(sample: Callable[[Floats, Floats], Floats], points: Points) -> Floats:
+    """A station on a quay often falls in a sea pixel; it takes the nearest land's value."""
+    vs30 = sample(points.lon, points.lat)
+    bearings = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    lacking = np.flatnonzero(np.isnan(vs30))
+    lon, lat = points.lon[lacking, None], points.lat[lacking, None]
+    north = np.outer(_SHORE_KM, np.cos(bearings)).ravel() / KM_PER_DEGREE
+    east = np.outer(_SHORE_KM, np.sin(bearings)).ravel() / KM_PER_DEGREE
+    around_lon, around_lat = lon + east / np.cos(np.radians(lat)), lat + north
+    around = sample(around_lon.ravel(), around_lat.ravel()).reshape(around_lon.shape)
+    vs30[lacking] = around[np.arange(len(lacking)), np.argmax(~np.isnan(around), axis=1)]
+    return vs30

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shakemesh.core.arrays import Floats, Ints
+from shakemesh.core.arrays import Floats, Ints, Texts
 
 CLASS_NAMES = ("0", "1", "2", "3", "4", "5-", "5+", "6-", "6+", "7")
 CLASS_STARTS = (0.5, 1.5, 2.5, 3.5, 4.5, 5.0, 5.5, 6.0, 6.5)
@@ -25,3 +25,16 @@ def class_index(intensity: ArrayLike) -> Ints:
     """Position in CLASS_NAMES of an unrounded intensity; -1 for NaN."""
     reported = reported_intensity(intensity)
     return np.where(np.isnan(reported), -1, np.searchsorted(CLASS_STARTS, reported, side="right"))
+
+
+def intensity_class(intensity: ArrayLike) -> str | Texts:
+    """The class as text, from 0 to 7 with 5-, 5+, 6- and 6+. NaN gives an empty text."""
+    names: str | Texts = np.array([*CLASS_NAMES, ""], dtype=object)[class_index(intensity)]
+    return names
+
+
+def jma_filter(frequency_hz: ArrayLike) -> Floats:
+    """The gain of the filter that defines instrumental intensity."""
+    f = np.maximum(np.asarray(frequency_hz, dtype=np.float64), 1e-30)
+    high_cut = np.polyval([0.000155, 0.00134, 0.009664, 0.0557, 0.241, 0.694, 1], (f / 10) ** 2)
+    return np.asarray(np.sqrt(-np.expm1(-((f / 0.5) ** 3)) / f / high_cut))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shakemesh.core.arrays import Floats, Ints, Texts
+from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 from shakemesh.core.errors import InputError
 
 KM_ROWS_PER_DEGREE = 120
@@ -47,8 +47,8 @@ def encode(row: Ints, column: Ints, cell: str) -> Ints:
     return code
 
 
-def decode(code: Ints, cell: str) -> tuple[Ints, Ints]:
-    """Row and column of each code; the inverse of `encode`."""
+def split_codes(code: Ints, cell: str) -> tuple[Ints, Ints, Flags]:
+    """Row and column of each code, and whether it is a code at all; the inverse of `encode`."""
     row, column, size, rest = np.zeros_like(code), np.zeros_like(code), 1, code
     valid = code >= 0
     for split in reversed(_splits(cell)):
@@ -57,24 +57,30 @@ def decode(code: Ints, cell: str) -> tuple[Ints, Ints]:
         valid &= (north >= 0) & (north < split) & (east < split)
         row, column, size = row + north * size, column + east * size, size * split
     valid &= (rest < 10_000) & (rest % 100 < 80)
-    if not valid.all():
-        raise InputError(f"{np.extract(~valid, code)[0]} is not a {cell} mesh code")
-    return row + rest // 100 * size, column + rest % 100 * size
+    return row + rest // 100 * size, column + rest % 100 * size, valid
 
 
 def format_codes(code: Ints, cell: str) -> Texts:
     return np.char.zfill(code.astype(str), code_digits(cell))
 
 
+def covers(lon: Floats, lat: Floats) -> Flags:
+    return (lon >= WEST_DEGREES) & (lon < 180) & (lat >= 0) & (lat < NORTH_DEGREES)
+
+
+def locate(lon: Floats, lat: Floats, cell: str) -> tuple[Ints, Ints]:
+    per_km = cells_per_km(cell)
+    row = np.floor(lat * KM_ROWS_PER_DEGREE * per_km + EDGE_TOLERANCE)
+    column = np.floor((lon - WEST_DEGREES) * KM_COLUMNS_PER_DEGREE * per_km + EDGE_TOLERANCE)
+    return row.astype(np.int64), column.astype(np.int64)
+
+
 def mesh_code(lon: ArrayLike, lat: ArrayLike, cell: str) -> str | Texts:
     """The code of the cell at each position. An edge belongs to the cell north or east of it."""
-    east, north = np.broadcast_arrays(np.asarray(lon, float) - WEST_DEGREES, np.asarray(lat, float))
-    if not np.all((east >= 0) & (east < 80) & (north >= 0) & (north < NORTH_DEGREES)):
+    east, north = np.broadcast_arrays(np.asarray(lon, float), np.asarray(lat, float))
+    if not np.all(covers(east, north)):
         raise InputError("Japanese mesh codes exist only within 100-180°E and 0-66.6°N")
-    per_km = cells_per_km(cell)
-    row = np.floor(north * KM_ROWS_PER_DEGREE * per_km + EDGE_TOLERANCE).astype(np.int64)
-    column = np.floor(east * KM_COLUMNS_PER_DEGREE * per_km + EDGE_TOLERANCE).astype(np.int64)
-    codes = format_codes(np.asarray(encode(row, column, cell)), cell)
+    codes = format_codes(np.asarray(encode(*locate(east, north, cell), cell)), cell)
     return str(codes) if codes.ndim == 0 else codes
 
 
@@ -87,7 +93,9 @@ def mesh_code_centre(code: ArrayLike, cell: str) -> tuple[Floats, Floats]:
             f"{str(np.extract(~sound, texts)[0])!r} is not a {cell} mesh code, "
             f"which has {code_digits(cell)} digits"
         )
-    row, column = decode(texts.astype(np.int64), cell)
+    row, column, valid = split_codes(texts.astype(np.int64), cell)
+    if not valid.all():
+        raise InputError(f"{np.extract(~valid, texts)[0]} is not a {cell} mesh code")
     per_km = cells_per_km(cell)
     lon = WEST_DEGREES + (column + 0.5) / (KM_COLUMNS_PER_DEGREE * per_km)
     return lon, (row + 0.5) / (KM_ROWS_PER_DEGREE * per_km)

@@ -16,7 +16,7 @@ from shakemesh.core.provenance import Source
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROW_FIELDS = ("station", "event", "time", "lon", "lat", "vs30", "vs20", "origin")
+_ROW_FIELDS = ("station", "event", "time", "lon", "lat", "vs30", "vs20", "origin", "horizontal")
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class SetAside:
 
     def __str__(self) -> str:
         where = ", ".join(filter(None, [self.origin, self.station and f"station {self.station}"]))
-        return f"{where}: {self.reason}"
+        return f"{where}: {self.reason}" if where else self.reason
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +47,7 @@ class Observations:
     vs30: Floats  # NaN where not given, like vs20 and values
     vs20: Floats
     origin: Texts
+    horizontal: Texts  # the rule that joined the two horizontals; "" where not stated
     columns: tuple[Column, ...]
     values: Floats
     set_aside: tuple[SetAside, ...] = ()
@@ -120,6 +121,14 @@ class Observations:
             table["time"] = pd.DatetimeIndex(self.time, tz="UTC")
         velocities = {"vs30": self.vs30, "vs20": self.vs20}
         table |= {name: speed for name, speed in velocities.items() if not np.isnan(speed).all()}
+        if self.hypocentres:
+            sources = [
+                vars(self.hypocentres.get(event, Hypocentre())).values() for event in self.event
+            ]
+            facts = np.array(list(map(list, sources))).T
+            table |= zip(("event_lon", "event_lat", "event_depth", "magnitude"), facts, strict=True)
+        if any(self.horizontal):
+            table["horizontal"] = self.horizontal
         table |= {column.name: self.values[:, i] for i, column in enumerate(self.columns)}
         return pd.DataFrame(table)
 

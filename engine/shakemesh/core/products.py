@@ -55,12 +55,12 @@ class Products:
         """Keep the outputs named by column (`sv_1.0`) or by variable (`sv`)."""
         if names is None:
             return self
-        kept = tuple(c for c in self.outputs if any(_is_named(c, name) for name in names))
+        kept = tuple(c for c in self.outputs if any(is_named(c, name) for name in names))
         return Products(self.reported, kept, self.si_route, self.si_terms)
 
     def require(self, names: Sequence[str] | None) -> None:
         for name in names or ():
-            if not any(_is_named(column, name) for column in self.outputs):
+            if not any(is_named(column, name) for column in self.outputs):
                 there = some_of(dict.fromkeys(c.variable for c in self.outputs), 12)
                 raise InputError(f"the stations do not give {name}; they give {there}")
 
@@ -128,7 +128,7 @@ def _si_terms(columns: tuple[Column, ...]) -> dict[Column, float]:
     return {column: w for column, w in zip(spectrum, weights, strict=True) if w > 1e-12}
 
 
-def _is_named(column: Column, name: str) -> bool:
+def is_named(column: Column, name: str) -> bool:
     if name == column.variable:
         return True
     return name.startswith(f"{column.measure_name}_") and _parsed(name) == column

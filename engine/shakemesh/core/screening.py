@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from shakemesh.core.arrays import Texts
-from shakemesh.core.errors import InputError, some_of
+from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.geodesy import distance_km, wrap_near
 from shakemesh.core.observations import Observations
 
@@ -39,8 +39,23 @@ def settle_events(observations: Observations) -> Observations:
 def require_usable(observations: Observations) -> None:
     if not len(observations):
         names = some_of(source.name for source in observations.sources) or "the table"
+        if len(observations.set_aside) == 1 and not observations.set_aside[0].origin:
+            raise InputError(observations.set_aside[0].reason)
         causes = some_of(observations.set_aside, 3, "; ") or "it has no rows"
         raise InputError(f"no usable station in {names}: {causes}")
+
+
+def check_rules(observations: Observations, may_mix: bool) -> None:
+    """The vector of two horizontals is some 10 to 30 % above their larger one or their mean."""
+    rules = set(observations.horizontal.tolist())
+    named = ", ".join(sorted(rules - {""}))
+    if len(rules - {""}) > 1 and not may_mix:
+        raise InputError(
+            f"the input mixes horizontal rules ({named}), which differ by tens of per cent: "
+            "measure records with --horizontal to match, or allow it with --mix-rules"
+        )
+    if len(rules) > 1:
+        warn(f"horizontal rules are mixed: {named}" + ", and rows that state none" * ("" in rules))
 
 
 def require_one_event(observations: Observations) -> None:
@@ -59,7 +74,7 @@ def _no_reasons(observations: Observations) -> Texts:
 
 def _strays(observations: Observations) -> Texts:
     reasons, lon, lat = _no_reasons(observations), observations.lon, observations.lat
-    if len(observations) < 3:
+    if len(observations) < 3 or np.isnan(lon).any():
         return reasons
     radians = np.radians(lon)
     mean_lon = float(np.degrees(np.arctan2(np.sin(radians).sum(), np.cos(radians).sum())))

@@ -1,6 +1,7 @@
 """The SI value, and the estimates that stand in for measures nobody reported."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,6 +27,11 @@ def si_weights(periods_s: Sequence[float]) -> Floats:
 
     SI is the trapezoid mean of Sv at 0.1, 0.2, ... 2.5 s; other periods are joined by lines.
     """
+    return _weights(tuple(periods_s))
+
+
+@lru_cache(maxsize=64)
+def _weights(periods_s: tuple[float, ...]) -> Floats:
     trapezoid = np.r_[0.5, np.ones(len(SI_PERIODS_S) - 2), 0.5] / (len(SI_PERIODS_S) - 1)
     shares = [np.interp(SI_PERIODS_S, periods_s, unit) for unit in np.eye(len(periods_s))]
     return np.asarray(np.array(shares) @ trapezoid)

@@ -6,13 +6,15 @@ alone: the default one aborts the process when two threads enter it, and OpenMP 
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _SMALL_MATRIX = 1500
 _BLAS_LOCK = threading.RLock()  # the limit is the whole process's
@@ -40,6 +42,16 @@ def run_all(work: Callable[[T], object], jobs: Sequence[T]) -> None:
     except BaseException:
         wait([future for future in futures if not future.cancel()])
         raise
+
+
+def in_parallel(work: Callable[[T], U], jobs: Iterable[T]) -> Iterator[U]:
+    """Results in order. Jobs are drawn only a few ahead, so memory does not grow with them."""
+    running: deque[Future[U]] = deque()
+    for job in jobs:
+        running.append(_pool(os.getpid()).submit(work, job))
+        if len(running) > 2 * thread_count():
+            yield running.popleft().result()
+    yield from (future.result() for future in running)
 
 
 @contextmanager

@@ -44,6 +44,8 @@ def check_coverage(stations: Observations, target: Target, max_distance_km: floa
 
 def cautions(scene: Scene, ground: Ground, options: Options) -> list[str]:
     recipe, found = scene.recipe, [_si_mismatch(scene), _patchy_columns(scene)]
+    if len(rules := set(scene.stations.horizontal.tolist()) - {""}) > 1:
+        found.append(f"horizontal rules are mixed: {', '.join(sorted(rules))}")
     if any(map(recipe.relation, recipe.motions)):
         found += [_borrowed_vs30(scene), _periods_beyond_fit(scene)]
     elif not (recipe.has_vs30 or recipe.site_columns) and (

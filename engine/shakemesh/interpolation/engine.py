@@ -166,6 +166,9 @@ class Engine:
                 sigma=sigma,
                 stations=StationTable.of(scene, self._bench, set_aside, options),
                 event=self._event,
+                horizontal=", ".join(sorted(set(scene.stations.horizontal.tolist()) - {""}))
+                if scene
+                else "",
                 sources=list(self._sources),
                 cautions=[*cautions(scene, self._ground, options), *far_points(target, planes[-1])]
                 if scene

@@ -40,6 +40,7 @@ class Result:
     sigma: Floats32 | None
     stations: StationTable
     event: str
+    horizontal: str
     sources: list[Source]
     cautions: list[str]
 
@@ -142,6 +143,7 @@ class Result:
             "format_version": FORMAT_VERSION,
             "version": __version__,
             "event": self.event,
+            "horizontal": self.horizontal,
             "settings": json.dumps(options.provenance(), ensure_ascii=False),
             "inputs": json.dumps([asdict(source) for source in sources], ensure_ascii=False),
             "amplification": amplification,

@@ -83,7 +83,7 @@ class Scene:
         vars(self).pop("suspicions", None)
         changed = _rows_differ(self.sources.values[rows], bedrock.astype(np.float32))
         self.sources.values[rows] = bedrock
-        for name in ("values", "time", "origin", "event", "vs20"):
+        for name in ("values", "time", "origin", "event", "vs20", "horizontal"):
             getattr(held, name)[rows] = getattr(reports, name)
         return np.asarray(self.sources.xyz_m[rows[changed]])
 

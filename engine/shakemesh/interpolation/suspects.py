@@ -10,6 +10,7 @@ from shakemesh.core.arrays import Floats, Ints, Texts, groups_by_presence
 from shakemesh.core.columns import Column
 from shakemesh.core.threads import run_all
 from shakemesh.interpolation.kernels.neighbours import nearest_others
+from shakemesh.site.vs30 import published_relation
 
 _NEIGHBOURS = 8
 _LEAST_STATIONS = 6
@@ -66,7 +67,8 @@ def find_suspects(xyz_m: Floats, ln_bedrock: Floats, columns: Sequence[Column]) 
     reasons = np.full(len(xyz_m), "", dtype=object)
     members: dict[str, list[int]] = {}
     for index, column in enumerate(columns):
-        members.setdefault(column.variable, []).append(index)
+        if published_relation(column):  # amplitudes: durations and power scatter far more
+            members.setdefault(column.variable, []).append(index)
     if len(xyz_m) < _LEAST_STATIONS or not members:
         return reasons
     levels = np.column_stack([_level(ln_bedrock[:, indices]) for indices in members.values()])

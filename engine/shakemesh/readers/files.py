@@ -34,6 +34,15 @@ class InputFile:
         return cls(name, data)
 
     @cached_property
+    def opening(self) -> str:
+        """The first few lines, good enough to tell the format by in any encoding."""
+        start = self.data[:8192].replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+        return start.decode("latin-1")
+
+    def mentions(self, word: str) -> bool:
+        return any(word.encode(encoding) in self.data for encoding in ("ascii", "utf-16-le"))
+
+    @cached_property
     def source(self) -> Source:
         return Source(self.name, hashlib.sha256(self.data).hexdigest())
 

@@ -14,8 +14,9 @@ from shakemesh.readers.tables.table import Table, TableInput, read_table
 
 _FIELDS = (
     fields.STATION, fields.EVENT, fields.TIME, fields.DATE, *fields.POSITION,
-    fields.VS30, fields.VS20,
+    fields.VS30, fields.VS20, fields.Field("horizontal", "text", ("horizontalrule",)),
 )  # fmt: skip
+_DERIVED = ("intensity_reported", "intensity_class")  # `measure` writes them for people
 
 
 def read_observation_table(
@@ -24,8 +25,8 @@ def read_observation_table(
     """Every row, either usable or set aside. With a station list, positions may be NaN."""
     table = read_table(source, (*_FIELDS, *HYPOCENTRE), options, fields.Field.of_column)
     observations = observations_of(table, has_station_list)
-    if table.unused_headers:
-        warn(f"{table.name}: columns not used: {some_of(table.unused_headers, 12)}")
+    if unused := [header for header in table.unused_headers if header not in _DERIVED]:
+        warn(f"{table.name}: columns not used: {some_of(unused, 12)}")
     return replace(observations, hypocentres=hypocentres_in(table))
 
 
@@ -56,6 +57,9 @@ def observations_of(table: Table, has_station_list: bool) -> Observations:
         vs30=table.numbers("vs30"),
         vs20=table.numbers("vs20"),
         origin=table.origins(),
+        horizontal=np.array([rule.lower() for rule in table.texts("horizontal")], dtype=object)
+        if "horizontal" in table
+        else table.texts("horizontal"),
         columns=columns,
         values=values,
         sources=(table.source,),

@@ -9,8 +9,8 @@ import pyproj
 
 from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.errors import InputError
-from shakemesh.core.fields import VS_RANGE_M_S, evaluate
-from shakemesh.core.geodesy import KM_PER_DEGREE, wrap_near
+from shakemesh.core.fields import VS_RANGE_M_S, evaluate, sample_near_shore
+from shakemesh.core.geodesy import wrap_near
 from shakemesh.core.mesh import WGS84, parse_crs
 from shakemesh.core.points import Points, Target
 from shakemesh.core.provenance import Source
@@ -19,7 +19,6 @@ from shakemesh.readers.tables.headers import fold_unit
 from shakemesh.readers.tables.options import TableOptions
 
 _WINDOW_PIXELS = 1024
-_SHORE_KM = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.0)  # how far a station may be from the data
 
 ReadWindow = Callable[[slice, slice], Floats]
 
@@ -52,17 +51,7 @@ class RasterVs30:
         return evaluate(self._sample, target, np.float32)
 
     def vs30_near(self, points: Points) -> Floats:
-        """A station on a quay often falls in a sea pixel; it takes the nearest land's value."""
-        vs30 = self._sample(points.lon, points.lat)
-        bearings = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-        lacking = np.flatnonzero(np.isnan(vs30))
-        lon, lat = points.lon[lacking, None], points.lat[lacking, None]
-        north = np.outer(_SHORE_KM, np.cos(bearings)).ravel() / KM_PER_DEGREE
-        east = np.outer(_SHORE_KM, np.sin(bearings)).ravel() / KM_PER_DEGREE
-        around_lon, around_lat = lon + east / np.cos(np.radians(lat)), lat + north
-        around = self._sample(around_lon.ravel(), around_lat.ravel()).reshape(around_lon.shape)
-        vs30[lacking] = around[np.arange(len(lacking)), np.argmax(~np.isnan(around), axis=1)]
-        return vs30
+        return sample_near_shore(self._sample, points)
 
     def _sample(self, lon: Floats, lat: Floats) -> Floats:
         x, y = lon, lat

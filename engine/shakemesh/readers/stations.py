@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.observations import Observations
 from shakemesh.core.provenance import Source
+from shakemesh.readers.agencies import jma_bulletin
+from shakemesh.readers.files import InputFile
 from shakemesh.readers.tables import fields
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.positions import has_positions, read_positions
@@ -23,7 +26,7 @@ class StationList:
     facts: dict[str, Floats]  # lon, lat, vs30 and vs20 of each station
     problems: dict[str, str]  # stations whose entry cannot be trusted
 
-    def complete(self, readings: Observations) -> Observations:
+    def complete(self, readings: Observations, require_positions: bool = True) -> Observations:
         """Fill in what each row lacks; what it states itself stands."""
         names, unknown = readings.station.tolist(), np.full(len(_FACTS), np.nan)
         if names and not any(name in self.facts for name in names):
@@ -35,7 +38,7 @@ class StationList:
         own = np.column_stack([getattr(readings, fact) for fact in _FACTS])
         filled = np.where(np.isnan(own), listed, own)
         reasons = np.full(len(names), "", dtype=object)
-        for row in np.flatnonzero(np.isnan(filled[:, 0])):
+        for row in np.flatnonzero(np.isnan(filled[:, 0]) & require_positions):
             cause = self.problems.get(names[row], f"it is not in {self.source.name}")
             reasons[row] = f"no position: {cause}"
         facts: dict[str, Any] = dict(zip(_FACTS, filled.T.copy(), strict=True))
@@ -54,7 +57,11 @@ def as_station_list(source: TableInput | StationList | Observations) -> StationL
 
 
 def read_stations(source: TableInput, **table_options: Any) -> StationList:
-    """Read a table of `station` with `lon` and `lat`, `vs30` or `vs20`."""
+    """Read a table of `station` with `lon` and `lat`, `vs30` or `vs20`; or JMA's list."""
+    if not isinstance(source, pd.DataFrame):
+        source = source if isinstance(source, InputFile) else InputFile.read(source)
+        if jma_bulletin.detect_station_list(source):
+            return StationList(source.source, jma_bulletin.read_station_list(source), {})
     wanted = (fields.STATION, *fields.POSITION, fields.VS30, fields.VS20)
     table = read_table(source, wanted, TableOptions(**table_options))
     table.require("station")

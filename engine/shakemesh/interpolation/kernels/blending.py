@@ -2,7 +2,7 @@
 
 import math
 
-from shakemesh.interpolation.kernels.compiling import helper, unsigned
+from shakemesh.core.compiling import helper, unsigned
 from shakemesh.interpolation.kernels.geometry import Position, cell_position_m
 from shakemesh.interpolation.kernels.lanes import (
     LANES,

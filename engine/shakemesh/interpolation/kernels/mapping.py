@@ -3,8 +3,8 @@
 import math
 
 from shakemesh.core.arrays import Floats32, Ints
+from shakemesh.core.compiling import helper, kernel
 from shakemesh.interpolation.kernels.blending import blend_tile
-from shakemesh.interpolation.kernels.compiling import helper, kernel
 from shakemesh.interpolation.kernels.geometry import (
     block_sphere,
     place_cells,

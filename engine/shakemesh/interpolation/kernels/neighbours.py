@@ -3,7 +3,7 @@
 import math
 
 from shakemesh.core.arrays import Floats, Ints
-from shakemesh.interpolation.kernels.compiling import helper, kernel
+from shakemesh.core.compiling import helper, kernel
 from shakemesh.interpolation.kernels.geometry import position_in, squared_distance
 
 

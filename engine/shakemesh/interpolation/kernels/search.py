@@ -7,7 +7,7 @@ built, or rebuilt when a station joins.
 import math
 
 from shakemesh.core.arrays import Floats, Ints
-from shakemesh.interpolation.kernels.compiling import helper
+from shakemesh.core.compiling import helper
 from shakemesh.interpolation.kernels.geometry import Position, position_in, squared_distance
 from shakemesh.interpolation.kernels.records import Scratch, Sources
 

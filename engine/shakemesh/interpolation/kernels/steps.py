@@ -6,8 +6,8 @@ Amplifying, leaving logarithms and integrating SI are all lists of these few ope
 import math
 
 from shakemesh.core.arrays import Floats32
+from shakemesh.core.compiling import helper
 from shakemesh.core.geodesy import MEAN_RADIUS_KM
-from shakemesh.interpolation.kernels.compiling import helper
 from shakemesh.interpolation.kernels.elementary import exp, log
 from shakemesh.interpolation.kernels.lanes import get, least, multiply_add, put, square_root, where
 from shakemesh.interpolation.kernels.records import TILE, Cells, Layers, Program

@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 from shakemesh.core.arrays import Floats32, Ints
+from shakemesh.core.compiling import helper, kernel
 from shakemesh.interpolation.kernels.blending import blend_row
-from shakemesh.interpolation.kernels.compiling import helper, kernel
 from shakemesh.interpolation.kernels.elementary import exp
 from shakemesh.interpolation.kernels.geometry import (
     Position,

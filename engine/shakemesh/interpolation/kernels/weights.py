@@ -6,7 +6,7 @@ almost on a station, the cell is done again in float64.
 
 import math
 
-from shakemesh.interpolation.kernels.compiling import helper
+from shakemesh.core.compiling import helper
 from shakemesh.interpolation.kernels.geometry import Position, position_in, squared_distance
 from shakemesh.interpolation.kernels.lanes import (
     Lanes,

@@ -36,14 +36,27 @@ def decode(file: InputFile, encoding: str | None = None) -> str:
     return text
 
 
-def _detect(file: InputFile) -> str:
-    data = file.data
+def as_ascii_lines(file: InputFile) -> bytes:
+    """A numeric file's bytes, with plain line feeds, however an editor has re-saved it."""
+    data = decode(file).encode("ascii", "replace") if marked_encoding(file.data) else file.data
+    return (data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data).lstrip()
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, or UTF-16's zero bytes, make certain."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
     if max(even, odd) > min(len(data), 4096) // 8 and min(even, odd) * 4 < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _detect(file: InputFile) -> str:
+    data = file.data
+    if marked := marked_encoding(data):
+        return marked
     if data.isascii() or b"\x00" in data or _attempt(data, "utf-8") is not None:
         return "utf-8"
     # Western text can be valid cp932 too, but then its "kanji" stand alone among Latin letters.

@@ -62,6 +62,8 @@ def grid_of_file(file: InputFile, vocabulary: Vocabulary, options: TableOptions)
     text = decode(file, options.encoding)
     if not text or text.isspace():
         raise InputError(f"{file.name} is empty")
+    if re.match(r"\s*<[?!a-zA-Z][^>]*>\s*<", text):
+        raise InputError(f"{file.name} is XML or HTML, but not of a kind that shakemesh reads")
     if re.match(r"\s*(\{|\[\s*[{\]])", text):
         from shakemesh.readers.tables.json_rows import rows_of_json
 

@@ -27,7 +27,7 @@ def helper(function: F) -> F:
 def kernel(function: F) -> F:
     """Compile a function that Python calls, cached on disk wherever that is possible."""
     # numba watches only the kernel's own file, and would keep code built from older helpers.
-    function.__qualname__ += f"_{_sources_digest()}"
+    function.__qualname__ += f"_{_sources_digest(function.__module__.rpartition('.')[0])}"
     try:
         return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # neither the install nor the user's cache folder is writable
@@ -35,7 +35,7 @@ def kernel(function: F) -> F:
 
 
 @cache
-def _sources_digest() -> str:
-    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
+def _sources_digest(package: str) -> str:
+    files = sorted(resources.files(package).iterdir(), key=lambda file: file.name)
     sources = b"".join(file.read_bytes() for file in files if file.name.endswith(".py"))
     return hashlib.sha256(sources).hexdigest()[:12]

@@ -1,0 +1,64 @@
+"""The kinds of value that settings take, and how one is declared."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+
+def _beside_settings_file(path: Path, info: ValidationInfo) -> Path:
+    folders: dict[str | None, Path] = info.context or {}
+    return folders.get(info.field_name, Path()) / path.expanduser()
+
+
+def _word_or_path(text: str, info: ValidationInfo) -> str:
+    is_word = text in {"mask": ("land",), "vs30": ("stations", "none")}[str(info.field_name)]
+    return text if is_word else str(_beside_settings_file(Path(text), info).absolute())
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def comma_separated(value: Any) -> Any:
+    parts = (item.split(",") if isinstance(item, str) else [item] for item in _as_list(value))
+    return [text.strip() if isinstance(text, str) else text for part in parts for text in part]
+
+
+def _pairs(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value
+    if not all(isinstance(pair, str) and "=" in pair for pair in _as_list(value)):
+        raise ValueError("write it as NAME=VALUE")
+    return dict(pair.split("=", 1) for pair in _as_list(value))
+
+
+def _four_edges(value: Any) -> Any:
+    if len(edges := comma_separated(value)) != 4:
+        raise ValueError("give four numbers: west,south,east,north")
+    return edges
+
+
+def count_or_all(value: Any) -> Any:
+    if value != "all" and not (str(value).isdecimal() and int(value) >= 1):
+        raise ValueError("give a whole number from 1 up, or all")
+    return None if value == "all" else value
+
+
+def option(default: Any, metavar: str, text: str, *flags: str, many: bool = False) -> Any:
+    """A setting's default, and how it shows in --help. With no metavar it is a switch."""
+    extra: dict[str, Any] = {"metavar": metavar, "flags": list(flags), "many": many}
+    return Field(default, description=text, json_schema_extra=extra)
+
+
+File = Annotated[Path, AfterValidator(_beside_settings_file)]
+FileOrWord = Annotated[str, AfterValidator(_word_or_path)]
+Files = Annotated[list[File], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(comma_separated)]
+Pairs = Annotated[dict[str, str], BeforeValidator(_pairs)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Box = Annotated[tuple[float, float, float, float], BeforeValidator(_four_edges)]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)

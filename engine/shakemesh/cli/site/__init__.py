@@ -1,0 +1,1 @@
+"""Site models on the command line."""

@@ -1,0 +1,93 @@
+"""The Japan Meteorological Agency's intensity bulletin, and its station list."""
+
+import math
+import re
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.columns import Column
+from shakemesh.core.hypocentres import Hypocentre
+from shakemesh.core.observations import Observations
+from shakemesh.readers.files import InputFile
+from shakemesh.readers.rows import RowBuilder, number
+from shakemesh.readers.tables.decoding import decode
+
+STATION_LIST_NAME = "code_p.dat"
+_INTENSITY, _PGA = Column("intensity"), Column("pga")
+_RECORD_BYTES = 96
+_LISTED = re.compile(r"^(\d{7})\t[^\t\n]*\t(\d\d)(\d\d)\t(\d{3})(\d\d)\b", re.MULTILINE)
+
+
+def detect(file: InputFile) -> bool:
+    return bool(re.match(r"[ABD]\d{8}[\d /]{8}[\d .]{24}", file.opening))
+
+
+def read(file: InputFile) -> Observations:
+    """Positions are NaN: they come from the station list."""
+    rows, event, time, opened = RowBuilder("three-component vector"), "", None, False
+    # Places are counted in bytes of cp932, whatever the file has been re-saved as.
+    lines = decode(file).encode("cp932", "replace").splitlines()
+    for count, line in enumerate(lines, start=1):
+        if line[:1] in (b"A", b"B", b"D"):
+            if not opened:
+                event, time = _event(line, rows.hypocentres)
+            opened = True
+        elif line.strip():
+            opened, station = False, line[:7].decode("ascii", "replace").strip()
+            values = {
+                _INTENSITY: _field(line, 21, 22) / 10,
+                _PGA: _field(line, 30, 34) / 10 or math.nan,
+            }
+            problem = "" if event else "its hypocentre record is unreadable"
+            if (
+                not station.isdecimal()
+                or len(line) < 34
+                or line[28:29].strip()
+                or line[34:35].strip()
+            ):
+                problem = f"the line is not a station record of {_RECORD_BYTES} bytes"
+            rows.add(
+                station, f"{file.name}, row {count}", values, event, time=time, problem=problem
+            )
+    return rows.build()
+
+
+def detect_station_list(file: InputFile) -> bool:
+    return bool(_LISTED.match(file.opening))
+
+
+def read_station_list(file: InputFile) -> dict[str, Floats]:
+    """Each code's lon, lat, and no Vs30 or Vs20."""
+    return {
+        code: np.array([int(lon) + int(lon_min) / 60, int(lat) + int(lat_min) / 60, np.nan, np.nan])
+        for code, lat, lat_min, lon, lon_min in _LISTED.findall(decode(file).replace("\r", "\n"))
+        if int(lat)
+    }
+
+
+def _event(line: bytes, hypocentres: dict[str, Hypocentre]) -> tuple[str, datetime | None]:
+    stamp = line[1:15].decode("ascii", "replace").replace(" ", "0").replace("/", "0")
+    try:
+        time = datetime.strptime(stamp[:12], "%Y%m%d%H%M") + timedelta(
+            seconds=int(stamp[12:]), hours=-9
+        )
+    except (ValueError, OverflowError):
+        return "", None
+    whole_km = line[47:49] == b"  "
+    hypocentres[f"jma{stamp}"] = Hypocentre(
+        lon=_field(line, 33, 36) + _hundredths(line, 37, 40) / 60,
+        lat=_field(line, 22, 24) + _hundredths(line, 25, 28) / 60,
+        depth_km=_field(line, 45, 49) / (1 if whole_km else 100),
+        magnitude=_field(line, 53, 54) / 10,
+    )
+    return f"jma{stamp}", time
+
+
+def _field(line: bytes, first: int, last: int) -> float:
+    return number(line[first - 1 : last])
+
+
+def _hundredths(line: bytes, first: int, last: int) -> float:
+    return number(line[first - 1 : last].replace(b" ", b"0")) / 100

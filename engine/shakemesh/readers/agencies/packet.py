@@ -1,0 +1,77 @@
+"""USGS ground-motion packets."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from shakemesh.core.columns import Column
+from shakemesh.core.errors import InputError
+from shakemesh.core.hypocentres import Hypocentre
+from shakemesh.core.observations import Observations
+from shakemesh.readers.agencies.channels import Amplitude, StationCollector, column_named
+from shakemesh.readers.agencies.shakemap_json import feature_collection
+from shakemesh.readers.files import InputFile
+from shakemesh.readers.records.components import DEEPEST_SURFACE_M
+from shakemesh.readers.rows import number
+
+_COMPUTED = ("ROTD", "GEO", "GM", "ARITH", "QUAD", "GREATER", "RADIAL", "TRANS")
+
+
+def detect(file: InputFile) -> bool:
+    return (
+        file.opening.startswith("{") and file.mentions('"streams"') and file.mentions('"features"')
+    )
+
+
+def read(file: InputFile) -> Observations:
+    document = feature_collection(file)
+    stations = StationCollector(file.name, *_event(document.get("event"), file.name))
+    for feature in document["features"]:
+        with stations.entry():
+            facts = feature["properties"]
+            lon, lat, *_ = feature["geometry"]["coordinates"]
+            amplitudes = (a for stream in facts["streams"] for a in _amplitudes(stream))
+            stations.add(
+                str(facts["network_code"]), str(facts["station_code"]), (lon, lat), amplitudes
+            )
+    return stations.finish()
+
+
+def _event(event: Any, name: str) -> tuple[str, Hypocentre | None]:
+    if not event:
+        return "", None
+    try:
+        lon, lat, depth_m = [*map(number, event["geometry"]["coordinates"]), float("nan")][:3]
+        facts = event["properties"]
+        return str(facts["id"]), Hypocentre(
+            lon, lat, abs(depth_m) / 1000, number(facts.get("magnitude"))
+        )
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(f"{name}: its event has no id or position") from None
+
+
+def _amplitudes(stream: Any) -> Iterator[Amplitude]:
+    housing = (stream.get("properties") or {}).get("stream_housing") or {}
+    flag = "borehole" if abs(number(housing.get("stream_depth"))) > DEEPEST_SURFACE_M else ""
+    for trace in stream["traces"]:
+        facts = trace["properties"]
+        channel = str(facts["channel_code"])
+        if channel.upper().startswith(_COMPUTED) or abs(number(facts.get("dip"))) > 45:
+            continue
+        for metric in trace["metrics"]:
+            name, unit = metric["properties"]["name"], metric["properties"]["units"]
+            if column := column_named(name):
+                yield Amplitude(channel, column, metric["values"], unit, flag)
+            elif name.upper() == "SA":
+                yield from (
+                    Amplitude(channel, c, value, unit, flag) for c, value in _spectrum(metric)
+                )
+
+
+def _spectrum(metric: Any) -> Iterator[tuple[Column, object]]:
+    names, (first, second) = metric["dimensions"]["names"], metric["dimensions"]["axis_values"]
+    for a, row in zip(first, metric["values"], strict=True):
+        for b, value in zip(second, row, strict=True):
+            period_s, damping = map(number, (a, b) if "period" in names[0].lower() else (b, a))
+            if not (1e-4 <= period_s < 1e4 and 0 <= damping < 100):
+                raise InputError(f"a spectrum has period {period_s:g} and damping {damping:g}")
+            yield Column("sa", period_s, damping), value

@@ -1,0 +1,39 @@
+"""ShakeMap station lists in XML."""
+
+from shakemesh.core.hypocentres import Hypocentre
+from shakemesh.core.observations import Observations
+from shakemesh.readers.agencies.channels import Amplitude, StationCollector, column_named
+from shakemesh.readers.files import InputFile
+from shakemesh.readers.rows import number
+from shakemesh.readers.xml_files import parse_xml
+
+
+def detect(file: InputFile) -> bool:
+    return file.opening.startswith("<") and any(
+        tag in file.opening for tag in ("<stationlist", "shakemap-data", "DOCTYPE stationlist")
+    )
+
+
+def read(file: InputFile) -> Observations:
+    root = parse_xml(file)
+    quake = next((element.attrib for element in root.iter("earthquake")), {})
+    source = Hypocentre(*(number(quake.get(key)) for key in ("lon", "lat", "depth", "mag")))
+    stations = StationCollector(file.name, quake.get("id", ""), source if quake else None)
+    for station in root.iter("station"):
+        with stations.entry():
+            amplitudes = (
+                Amplitude(
+                    channel.get("name", ""),
+                    column,
+                    peak.get("value"),
+                    peak.get("units"),
+                    peak.get("flag"),
+                )
+                for channel in station.iter("comp")
+                if channel.get("orientation", "").lower() not in ("z", "v")
+                for peak in channel
+                if (column := column_named(peak.tag))
+            )
+            position = station.get("lon"), station.get("lat")
+            stations.add(station.get("netid", ""), station.get("code", ""), position, amplitudes)
+    return stations.finish()

@@ -1,0 +1,1 @@
+"""Accelerograms: one module a format, with `detect` and `read`, and their assembly."""

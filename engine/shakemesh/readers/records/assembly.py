@@ -1,0 +1,194 @@
+"""Joining components into accelerograms, and saying why where they do not make one."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.observations import SetAside
+from shakemesh.readers.records.components import Component, Spool, Spooled
+from shakemesh.readers.records.miniseed import NOT_AN_ACCELEROMETER, Inventory
+from shakemesh.waveforms.faults import ends_while_shaking, fault_of, lopsided
+from shakemesh.waveforms.record import Accelerogram, Label
+
+_EVENT_GAP = timedelta(seconds=60)  # records this far apart, and naming no event, are of two
+_LONGEST_STEP_S = 0.05
+_NOTHING = np.empty(0)
+
+
+class _Fault(Exception):
+    pass
+
+
+class Assembler:
+    def __init__(self) -> None:
+        self.inventory, self._spool = Inventory(), Spool()
+        self._items: list[Spooled] = []
+
+    def add(self, component: Component) -> None:
+        counts = _NOTHING if component.borehole else component.counts
+        bare = replace(component, counts=_NOTHING)
+        self._items.append(Spooled(bare, self._spool.put(counts), counts.dtype, len(counts)))
+
+    def close(self) -> None:
+        self._spool.close()
+
+    def stations(self) -> list[list[Spooled]]:
+        """The components of each station and event."""
+        items = [
+            replace(item, component=self.inventory.calibrated(item.component))
+            if item.component.sensor else item
+            for item in self._items
+        ]  # fmt: skip
+        grouped = defaultdict(list)
+        for item in _with_events(items):
+            grouped[item.component.label.event, item.component.label.station].append(item)
+        return [grouped[key] for key in sorted(grouped)]
+
+    def assemble(self, items: list[Spooled]) -> Accelerogram | SetAside:
+        """The best sensor's record; failing that the next one's; failing all, the first reason."""
+        label, faults = items[0].component.label, []
+        for sensor in _sensors(items):
+            try:
+                return self._record(sensor)
+            except _Fault as fault:
+                faults.append((sensor[0].component.label, str(fault)))
+        if faults:
+            label, reason = faults[0]
+        elif any(item.component.borehole for item in items):
+            reason = "it has only a borehole sensor, which cannot stand for the surface"
+        else:
+            reason = "it has no accelerometer channel"
+        return SetAside(label.station, reason, label.origin, label.event, label.lon, label.lat)
+
+    def _record(self, items: list[Spooled]) -> Accelerogram:
+        pieces = defaultdict(list)
+        for item in items:
+            pieces[item.component.vertical, item.component.name].append(item)
+        names = sorted(name for vertical, name in pieces if not vertical)
+        traces = [self._trace(pieces[False, name]) for name in names]
+        if len(traces) != 2:
+            lack = "lacks a horizontal component" if len(traces) < 2 else "has too many horizontals"
+            raise _Fault(f"it {lack}: it has {', '.join(sorted(name for _, name in pieces))}")
+        upward, remark = next((key for key in pieces if key[0]), None), ""
+        try:
+            if upward is None:
+                raise _Fault("it lacks the vertical component")
+            label, step_s, samples = _aligned([*traces, self._trace(pieces[upward])])
+        except _Fault as fault:
+            label, step_s, samples = _aligned(traces)
+            remark = f"{fault}, so it gives no intensity"
+        if lopsided(samples[:2]):
+            raise _Fault(
+                f"{names[int(np.argmin(np.ptp(samples[:2], axis=1)))]} is dead: it hardly moves"
+            )
+        if ends_while_shaking(samples[:2], step_s):
+            remark = "; ".join(
+                filter(None, [remark, "it ends in strong shaking, and may be truncated"])
+            )
+        return Accelerogram(
+            label, step_s, samples[:2], samples[2] if len(samples) > 2 else None, remark
+        )
+
+    def _trace(self, pieces: list[Spooled]) -> tuple[Component, Floats]:
+        """One component, from pieces that may repeat or continue each other."""
+        first, *others = sorted(
+            pieces, key=lambda piece: piece.component.label.start or datetime.min
+        )
+        component = first.component
+        if problem := next((p.component.problem for p in pieces if p.component.problem), ""):
+            raise _Fault(f"{component.name} is {problem}")
+        if not 1e-4 <= component.step_s <= _LONGEST_STEP_S:
+            raise _Fault(f"{component.name} has a sample every {component.step_s:g} s")
+        samples = self._spool.gal(first)
+        for piece in others:
+            more, start = self._spool.gal(piece), _offset(piece.component, component)
+            if start > len(samples):
+                lost_s = (start - len(samples)) * component.step_s
+                raise _Fault(f"{component.name} is gapped: {lost_s:.3g} s are missing")
+            shared = samples[start : start + len(more)]
+            if piece.component.step_s != component.step_s or not np.array_equal(
+                shared, more[: len(shared)]
+            ):
+                raise _Fault(f"{component.name} is given twice, with different samples")
+            samples = np.append(samples, more[len(shared) :])
+        if fault := fault_of(samples, component.step_s):
+            raise _Fault(f"{component.name} is {fault}")
+        return component, samples - samples.mean()
+
+
+def _aligned(traces: list[tuple[Component, Floats]]) -> tuple[Label, float, Floats]:
+    """The span that all components share, which must hold nearly all of each one's power."""
+    first = traces[0][0]
+    if any(
+        not math.isclose(component.step_s, first.step_s, rel_tol=1e-6) for component, _ in traces
+    ):
+        raise _Fault("its components have different sampling rates")
+    offsets = [_offset(component, first) for component, _ in traces]
+    start = max(offsets)
+    end = max(
+        min(offset + len(samples) for offset, (_, samples) in zip(offsets, traces, strict=True)),
+        start,
+    )
+    cut = [
+        samples[start - offset : end - offset]
+        for offset, (_, samples) in zip(offsets, traces, strict=True)
+    ]
+    for part, (_, whole) in zip(cut, traces, strict=True):
+        if len(part) < len(whole) and (part**2).sum() < 0.95 * (whole**2).sum():
+            shortest = min(traces, key=lambda trace: len(trace[1]))[0]
+            raise _Fault(f"{shortest.name} is truncated: it misses shaking that another recorded")
+    began = first.label.start and first.label.start + timedelta(seconds=start * first.step_s)
+    return replace(first.label, start=began), first.step_s, np.array(cut)
+
+
+def _offset(component: Component, base: Component) -> int:
+    if component.label.start is None or base.label.start is None:
+        return 0
+    return round((component.label.start - base.label.start).total_seconds() / base.step_s)
+
+
+def _sensors(items: list[Spooled]) -> list[list[Spooled]]:
+    """Surface accelerometers, the most complete and fastest first."""
+    sensors = defaultdict(list)
+    for item in items:
+        if not item.component.borehole and item.component.problem != NOT_AN_ACCELEROMETER:
+            sensors[item.component.sensor].append(item)
+
+    def merit(name: str) -> tuple[int, float, str]:
+        components = [item.component for item in sensors[name]]
+        return -len({component.name for component in components}), components[0].step_s, name
+
+    return [sensors[name] for name in sorted(sensors, key=merit)]
+
+
+def _with_events(items: list[Spooled]) -> Iterator[Spooled]:
+    """Records that name no event are grouped by time. If they make one group, it stays unnamed."""
+    groups: list[list[Spooled]] = []
+    until = datetime.min
+    for item in sorted(items, key=lambda item: item.component.label.start or datetime.min):
+        label = item.component.label
+        if label.event or label.start is None or item.component.problem == NOT_AN_ACCELEROMETER:
+            yield from [item] * (item.component.problem != NOT_AN_ACCELEROMETER)
+            continue
+        if label.start > until:
+            groups.append([])
+        groups[-1].append(item)
+        until = max(until, (item.end or label.start) + _EVENT_GAP)
+    placed = set()
+    for group in groups:
+        event = f"{group[0].component.label.start:%Y%m%d%H%M%S}" if len(groups) > 1 else ""
+        for item in group:
+            placed.add(item.component.label.station)
+            label = replace(item.component.label, event=event)
+            yield replace(item, component=replace(item.component, label=label))
+    for item in items:  # a station with nothing but other channels must still be reported
+        if (
+            item.component.problem == NOT_AN_ACCELEROMETER
+            and item.component.label.station not in placed
+        ):
+            yield item

@@ -1,0 +1,63 @@
+"""Single components, as files give them, and a place to keep them until their fellows are read."""
+
+import tempfile
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shakemesh.core.arrays import Floats
+from shakemesh.waveforms.record import Label
+
+DEEPEST_SURFACE_M = 10.0  # a vault or a post-hole; a deeper sensor misses the soil's amplification
+_IN_MEMORY_BYTES = 16 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Component:
+    label: Label
+    name: str  # such as N-S or HNE
+    vertical: bool = False
+    step_s: float = 0.01
+    gal_per_count: float = 1.0
+    counts: NDArray[Any] = field(default_factory=lambda: np.empty(0))
+    problem: str = ""  # found while reading
+    borehole: bool = False
+    sensor: str = ""  # tells apart the sensors of one station
+
+
+@dataclass(frozen=True, slots=True)
+class Spooled:
+    """A component whose counts are in the spool."""
+
+    component: Component
+    offset: int
+    dtype: np.dtype[Any]
+    size: int
+
+    @property
+    def end(self) -> datetime | None:
+        start = self.component.label.start
+        return start and start + timedelta(seconds=self.size * self.component.step_s)
+
+
+class Spool:
+    """Counts go to an unnamed temporary file, so memory does not grow with the number of files."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+
+    def put(self, counts: NDArray[Any]) -> int:
+        offset = self._file.seek(0, 2)
+        self._file.write(np.ascontiguousarray(counts).data)
+        return offset
+
+    def gal(self, item: Spooled) -> Floats:
+        self._file.seek(item.offset)
+        counts = np.frombuffer(self._file.read(item.size * item.dtype.itemsize), item.dtype)
+        return np.asarray(counts.astype(np.float64) * item.component.gal_per_count)
+
+    def close(self) -> None:
+        self._file.close()

@@ -1,0 +1,72 @@
+"""The Japan Meteorological Agency's strong-motion CSV."""
+
+import math
+import re
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from shakemesh.core.errors import InputError
+from shakemesh.core.hypocentres import Hypocentre
+from shakemesh.core.measures import ACCELERATION_UNITS
+from shakemesh.readers.files import InputFile
+from shakemesh.readers.records.components import Component
+from shakemesh.readers.rows import number
+from shakemesh.readers.tables.decoding import decode
+from shakemesh.readers.tables.headers import fold_unit
+from shakemesh.waveforms.record import Label
+
+_HEADER_LINES = 7
+_EXCEL_EPOCH = datetime(1899, 12, 30)
+
+
+def detect(file: InputFile) -> bool:
+    return file.opening.lstrip('"').startswith("SITE CODE")
+
+
+def read(file: InputFile) -> Iterator[Component]:
+    lines = [line.replace('"', "").strip(" ,\t") for line in decode(file).splitlines()]
+    lines = [line for line in lines if line]
+    try:
+        site, lat, lon, rate, unit, start = (line.split("=", 1)[1].strip() for line in lines[:6])
+        names = [name.strip().upper() for name in lines[6].split(",")]
+        step_s = 1 / float(rate.lower().removesuffix("hz"))
+        scale = ACCELERATION_UNITS[fold_unit(unit.partition("(")[0])]
+        label = _label(site.split(","), float(lon), float(lat), start, file.name)
+        if sorted(names) != ["EW", "NS", "UD"]:
+            raise ValueError(lines[6][:40])
+    except (LookupError, ValueError, ArithmeticError, TypeError) as error:
+        raise InputError(f"{file.name}: its JMA header cannot be read at {error}") from None
+    body, problem = lines[_HEADER_LINES:], ""
+    try:
+        samples = (
+            np.loadtxt(body, delimiter=",", comments=None, ndmin=2).T if body else np.empty((3, 0))
+        )
+        if len(samples) != 3:
+            raise ValueError("it has not three columns")
+    except ValueError as error:
+        cut = body[-1].count(",") < 2
+        samples, problem = (
+            np.empty((3, 0)),
+            "truncated: its last row is cut" if cut else f"damaged: {error}",
+        )
+    for name, counts in zip(names, samples, strict=True):
+        yield Component(label, name, name == "UD", step_s, scale, counts, problem)
+
+
+def _label(site: list[str], lon: float, lat: float, start: str, name: str) -> Label:
+    """The first line holds the code and name, then the epicentre, not the station's position."""
+    code = re.match("[0-9A-Za-z]*", site[0])
+    began = datetime(*map(int, re.findall(r"\d+", start)[:6]))  # type: ignore[arg-type]
+    source_lat, source_lon, depth_km, magnitude, day = [*map(number, site[1:]), *[math.nan] * 5][:5]
+    origin = _EXCEL_EPOCH + timedelta(days=day + 1e-7) if 1e4 < day < 1e5 else None
+    return Label(
+        station=(code and code[0]) or site[0].strip(),
+        origin=name,
+        event=f"{origin:%Y%m%d%H%M}00" if origin else "",  # to the minute, like K-NET's
+        lon=lon or math.nan,
+        lat=lat or math.nan,
+        start=began - timedelta(hours=9),
+        hypocentre=Hypocentre(source_lon, source_lat, depth_km, magnitude) if origin else None,
+    )

@@ -1,0 +1,99 @@
+"""Building observations row by row, for formats that are not tables."""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime
+
+import numpy as np
+
+from shakemesh.core.columns import Column
+from shakemesh.core.fields import VS_RANGE_M_S
+from shakemesh.core.hypocentres import Hypocentre
+from shakemesh.core.observations import Observations, SetAside
+
+
+class RowBuilder:
+    def __init__(self, horizontal: str) -> None:
+        self._horizontal = horizontal
+        self._texts: list[tuple[str, str, str]] = []
+        self._numbers: list[tuple[float, float, float]] = []
+        self._times: list[datetime | None] = []
+        self._place: dict[Column, int] = {}
+        self._values: list[np.ndarray] = []
+        self.set_aside: list[SetAside] = []
+        self.hypocentres: dict[str, Hypocentre] = {}
+
+    def add(
+        self,
+        station: str,
+        origin: str,
+        values: Mapping[Column, float],
+        event: str = "",
+        position: tuple[float, float] = (math.nan, math.nan),
+        time: datetime | None = None,
+        vs30: float = math.nan,
+        problem: str = "",
+    ) -> None:
+        """A row, set aside if it has a problem. A NaN position may be filled in later."""
+        lon, lat = position
+        if not (-180 <= lon <= 360 and abs(lat) <= 90):
+            problem = problem or (
+                "" if math.isnan(lon + lat) else f"lon {lon:g}, lat {lat:g} is impossible"
+            )
+            lon = lat = math.nan
+        if problem := problem or _problem(station, values):
+            self.set_aside.append(SetAside(station, problem, origin, event, lon, lat))
+            return
+        places = [self._place.setdefault(column, len(self._place)) for column in values]
+        row = np.full(len(self._place), np.nan)
+        row[places] = list(values.values())
+        self._values.append(row)
+        self._texts.append((station, event, origin))
+        self._numbers.append(
+            (lon, lat, vs30 if VS_RANGE_M_S[0] <= vs30 <= VS_RANGE_M_S[1] else math.nan)
+        )
+        self._times.append(time)
+
+    def build(self) -> Observations:
+        count, columns = (
+            len(self._texts),
+            tuple(sorted(self._place, key=lambda column: column.order)),
+        )
+        values = np.full((count, len(columns)), np.nan)
+        for row, own in zip(values, self._values, strict=True):
+            row[: len(own)] = own
+        station, event, origin = np.array(self._texts, dtype=object).reshape(-1, 3).T.copy()
+        lon, lat, vs30 = np.array(self._numbers, dtype=float).reshape(-1, 3).T.copy()
+        return Observations(
+            station=station,
+            event=event,
+            time=np.array(self._times, "datetime64[us]"),
+            lon=lon,
+            lat=lat,
+            vs30=vs30,
+            vs20=np.full(count, np.nan),
+            origin=origin,
+            horizontal=np.full(count, self._horizontal, dtype=object),
+            columns=columns,
+            values=values[:, [self._place[column] for column in columns]],
+            set_aside=tuple(self.set_aside),
+            hypocentres=self.hypocentres,
+        )
+
+
+def number(value: object) -> float:
+    """NaN for "nan", "null" and anything else that is no number."""
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def _problem(station: str, values: Mapping[Column, float]) -> str:
+    if not station:
+        return "the station has no code"
+    present = {column: value for column, value in values.items() if not math.isnan(value)}
+    for column, value in present.items():
+        if not column.measure.lowest <= value <= column.measure.highest:
+            return f"{column.name} of {value:g} {column.measure.unit} is impossible"
+    return "" if present else "no value in any measure"

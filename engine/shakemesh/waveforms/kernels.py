@@ -1,0 +1,82 @@
+"""Oscillator recurrences, exact for an acceleration that is linear between samples.
+
+A block of oscillators is one flat array of rows at fixed offsets. That lets LLVM see that rows
+cannot overlap, and run the loop over oscillators as vector code.
+"""
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.compiling import helper, kernel
+
+WIDTH = 32  # oscillators in a block
+# Eight rows of coefficients; displacement and velocity of each component; their squared peaks.
+COEFFICIENTS, STATE, PEAKS, ROWS = 0, 8, 12, 16
+
+
+@helper
+def _step(
+    block: Floats, lane: int, component: int, before: float, now: float
+) -> tuple[float, float]:
+    at = (STATE + 2 * component) * WIDTH + lane
+    u, v = block[at], block[at + WIDTH]
+    block[at] = new_u = (
+        block[2 * WIDTH + lane] * before + block[3 * WIDTH + lane] * now
+        + block[lane] * u + block[WIDTH + lane] * v
+    )  # fmt: skip
+    block[at + WIDTH] = new_v = (
+        block[6 * WIDTH + lane] * before + block[7 * WIDTH + lane] * now
+        + block[4 * WIDTH + lane] * u + block[5 * WIDTH + lane] * v
+    )  # fmt: skip
+    return new_u, new_v
+
+
+@helper
+def _raise_peak(block: Floats, at: int, squared: float) -> None:
+    block[at] = squared if squared > block[at] else block[at]
+
+
+@kernel
+def advance(blocks: Floats, samples: Floats, cross: float) -> None:
+    """Run over samples[:, 1:]. Peaks are of one component squared plus `cross` times the other."""
+    for index in range(len(blocks)):
+        block = blocks[index]
+        for n in range(1, samples.shape[1]):
+            x0, x1, y0, y1 = samples[0, n - 1], samples[0, n], samples[1, n - 1], samples[1, n]
+            for lane in range(WIDTH):
+                ux, vx = _step(block, lane, 0, x0, x1)
+                uy, vy = _step(block, lane, 1, y0, y1)
+                _raise_peak(block, PEAKS * WIDTH + lane, ux * ux + cross * uy * uy)
+                _raise_peak(block, (PEAKS + 1) * WIDTH + lane, vx * vx + cross * vy * vy)
+                _raise_peak(block, (PEAKS + 2) * WIDTH + lane, uy * uy)
+                _raise_peak(block, (PEAKS + 3) * WIDTH + lane, vy * vy)
+
+
+@helper
+def _raise_directions(peaks: Floats, axes: Floats, x: float, y: float) -> None:
+    """peaks[-1] is the lowest of the others: a point inside that circle can raise none."""
+    if x * x + y * y > peaks[-1] * peaks[-1]:
+        for angle in range(axes.shape[1]):
+            along = abs(x * axes[0, angle] + y * axes[1, angle])
+            peaks[angle] = along if along > peaks[angle] else peaks[angle]
+        lowest = peaks[0]
+        for angle in range(axes.shape[1]):
+            lowest = min(lowest, peaks[angle])
+        peaks[-1] = lowest
+
+
+@kernel
+def advance_rotating(blocks: Floats, samples: Floats, axes: Floats, peaks: Floats) -> None:
+    """The same, keeping the peak along every axis. `peaks` is (oscillators, 2, axes + 1)."""
+    for n in range(1, samples.shape[1]):
+        x0, x1, y0, y1 = samples[0, n - 1], samples[0, n], samples[1, n - 1], samples[1, n]
+        for oscillator in range(len(peaks)):
+            block, lane = blocks[oscillator // WIDTH], oscillator % WIDTH
+            ux, vx = _step(block, lane, 0, x0, x1)
+            uy, vy = _step(block, lane, 1, y0, y1)
+            _raise_directions(peaks[oscillator, 0], axes, ux, uy)
+            _raise_directions(peaks[oscillator, 1], axes, vx, vy)
+
+
+@kernel
+def raise_rotated_peaks(samples: Floats, axes: Floats, peaks: Floats) -> None:
+    for n in range(samples.shape[1]):
+        _raise_directions(peaks, axes, samples[0, n], samples[1, n])

@@ -1,0 +1,115 @@
+"""The measures, one function each."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, signal
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.errors import InputError
+from shakemesh.core.intensity import jma_filter
+from shakemesh.waveforms.oscillators import OscillatorBank, require_step
+from shakemesh.waveforms.rules import as_components, as_pair, combined, new_peaks, raise_peaks
+
+_HIGH_PASS_HZ, _HIGH_PASS_ORDER = 0.1, 4
+_PAD_S = 0.75 * _HIGH_PASS_ORDER / _HIGH_PASS_HZ  # on each side, for the filter's tails
+_INTENSITY_HELD_S = 0.3
+_BRACKET_SHARE = 0.1
+
+
+def response_spectra(
+    horizontals: ArrayLike,
+    step_s: float,
+    periods_s: ArrayLike,
+    damping_percent: ArrayLike,
+    rule: str = "vector",
+) -> tuple[Floats, Floats]:
+    """Relative velocity Sv in cm/s, and pseudo-acceleration Sa in gal."""
+    samples, rule = as_pair(horizontals, rule)
+    bank = OscillatorBank(step_s, periods_s, damping_percent, rule)
+    bank.feed(samples)
+    return bank.sv, bank.sa
+
+
+def si_value(horizontals: ArrayLike, step_s: float, rule: str = "vector") -> float:
+    samples, rule = as_pair(horizontals, rule)
+    bank = OscillatorBank(step_s, rule=rule)
+    bank.feed(samples)
+    return float(bank.si)
+
+
+def peak_acceleration(horizontals: ArrayLike, rule: str = "vector") -> float:
+    samples, rule = as_pair(horizontals, rule)
+    return float(combined(raise_peaks(new_peaks(rule), samples, rule), rule))
+
+
+def velocity(components: ArrayLike, step_s: float) -> Floats:
+    """Padded, high-passed at 0.1 Hz in both directions, and integrated. The padding stays."""
+    require_step(step_s)
+    padding = round(_PAD_S / step_s)
+    samples = np.pad(as_components(components, (1, 2, 3)), ((0, 0), (0, padding)))
+    forward = signal.sosfilt(_high_pass(step_s), samples)
+    backward = np.pad(forward[:, ::-1], ((0, 0), (0, padding)))
+    filtered = np.asarray(signal.sosfilt(_high_pass(step_s), backward))[:, ::-1]
+    return np.asarray((np.cumsum(filtered, axis=1) - filtered / 2) * step_s)
+
+
+def peak_velocity(horizontals: ArrayLike, step_s: float, rule: str = "vector") -> float:
+    return peak_acceleration(velocity(horizontals, step_s), rule)
+
+
+def psi(horizontals: ArrayLike, step_s: float) -> float:
+    """The root of the integral of velocity squared, of the larger component."""
+    return total_power(velocity(horizontals, step_s), step_s) ** 0.5  # type: ignore[no-any-return]
+
+
+def jma_intensity(components: ArrayLike, step_s: float) -> float:
+    """Unrounded instrumental intensity, from all three components."""
+    require_step(step_s)
+    samples, held = as_components(components, (3,)), max(round(_INTENSITY_HELD_S / step_s), 1)
+    if samples.shape[1] < held:
+        raise InputError(f"intensity needs {_INTENSITY_HELD_S} s of record")
+    size = fft.next_fast_len(samples.shape[1], real=True)
+    filtered = fft.irfft(fft.rfft(samples, size) * _jma_gains(size, step_s), size)
+    squared = np.einsum("cn,cn->n", filtered, filtered)
+    with np.errstate(divide="ignore"):
+        return float(np.log10(np.partition(squared, -held)[-held]) + 0.94)
+
+
+def total_power(horizontals: ArrayLike, step_s: float) -> float:
+    """The integral of acceleration squared. Like the next three, of the more powerful component."""
+    return float((_stronger(horizontals) ** 2).sum() * step_s)
+
+
+def rms_acceleration(horizontals: ArrayLike) -> float:
+    return float(np.sqrt(np.mean(_stronger(horizontals) ** 2)))
+
+
+def power_duration_s(horizontals: ArrayLike, step_s: float) -> float:
+    """From 5 to 95 % of the total power."""
+    power = np.cumsum(_stronger(horizontals) ** 2)
+    start, end = np.searchsorted(power, np.array([0.05, 0.95]) * power[-1])
+    return float((end - start) * step_s)
+
+
+def bracketed_duration_s(horizontals: ArrayLike, step_s: float) -> float:
+    """From the first to the last time at 10 % of the peak."""
+    size = np.abs(_stronger(horizontals))
+    above = np.flatnonzero(size >= _BRACKET_SHARE * size.max())
+    return float((above[-1] - above[0]) * step_s)
+
+
+def _stronger(horizontals: ArrayLike) -> Floats:
+    samples = as_components(horizontals, (1, 2))
+    return np.asarray(samples[np.argmax(np.einsum("cn,cn->c", samples, samples))])
+
+
+@lru_cache(maxsize=16)
+def _high_pass(step_s: float) -> Floats:
+    return signal.butter(_HIGH_PASS_ORDER, _HIGH_PASS_HZ, "highpass", fs=1 / step_s, output="sos")
+
+
+@lru_cache(maxsize=16)
+def _jma_gains(size: int, step_s: float) -> Floats:
+    return jma_filter(np.fft.rfftfreq(size, step_s))

@@ -1,0 +1,131 @@
+"""A bank of damped oscillators that follows records as they arrive."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import expm
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.errors import InputError
+from shakemesh.core.si import SI_DAMPING_PERCENT, SI_PERIODS_S, si_weights, spans_si_periods
+from shakemesh.core.threads import run_all
+from shakemesh.waveforms.kernels import PEAKS, ROWS, STATE, WIDTH, advance, advance_rotating
+from shakemesh.waveforms.rules import AXES, combined, new_peaks, raise_peaks, require_rule
+
+
+class OscillatorBank:
+    """Peaks so far, for one station or several. Pieces give the same result as the whole record.
+
+    Samples are used as they come, so remove the sensor's offset first. `damping_percent` is one
+    value or one for each period. With `stations`, samples and results gain a first axis.
+    """
+
+    def __init__(
+        self,
+        step_s: float,
+        periods_s: ArrayLike = SI_PERIODS_S,
+        damping_percent: ArrayLike = SI_DAMPING_PERCENT,
+        rule: str = "vector",
+        stations: int | None = None,
+    ) -> None:
+        require_rule(rule)
+        require_step(step_s)
+        self.periods_s = np.array(periods_s, dtype=np.float64, ndmin=1)
+        damping = np.array(damping_percent, dtype=np.float64)
+        if not (self.periods_s.size and np.all((self.periods_s >= 1e-3) & (self.periods_s <= 1e3))):
+            raise InputError("periods must be from 0.001 to 1000 s")
+        if damping.shape not in ((), self.periods_s.shape) or not np.all(
+            (damping >= 0) & (damping < 100)
+        ):
+            raise InputError("damping_percent must be from 0 to under 100, once or for each period")
+        self._damping = np.broadcast_to(damping, self.periods_s.shape)
+        self._rule, self._single, count = rule, stations is None, stations or 1
+        blocks = _blocks(step_s, tuple(self.periods_s.tolist()), tuple(self._damping.tolist()))
+        self._blocks = np.tile(blocks, (count, 1, 1))
+        self._ground = np.tile(new_peaks(rule), (count, 1))
+        rotating = len(self.periods_s) * (rule == "rotd50")
+        self._rotated = np.zeros((count, rotating, 2, AXES.shape[1] + 1))
+        self._last: Floats | None = None
+
+    def feed(self, horizontals: ArrayLike) -> None:
+        """The next samples in gal, as (2, n), or as (stations, 2, n)."""
+        samples = np.ascontiguousarray(horizontals, dtype=np.float64)
+        samples = samples[None] if self._single else samples
+        if samples.shape[:-1] != (len(self._blocks), 2) or not np.isfinite(samples).all():
+            lead = "" if self._single else f"{len(self._blocks)}, "
+            raise InputError(f"samples must be finite numbers of shape ({lead}2, n)")
+        if not samples.shape[2]:
+            return
+        if self._last is not None:
+            samples = np.concatenate([self._last, samples], axis=2)
+
+        def work(station: int) -> None:
+            raise_peaks(self._ground[station], samples[station], self._rule)
+            if self._rule == "rotd50":
+                advance_rotating(
+                    self._blocks[station], samples[station], AXES, self._rotated[station]
+                )
+            else:
+                advance(self._blocks[station], samples[station], float(self._rule == "vector"))
+
+        run_all(work, range(len(samples)))
+        self._last = samples[:, :, -1:].copy()
+
+    @property
+    def sv(self) -> Floats:
+        """Peak relative velocity in cm/s, at each period."""
+        return self._peak(1)
+
+    @property
+    def sa(self) -> Floats:
+        """Pseudo-acceleration in gal, at each period."""
+        return self._peak(0) * (2 * np.pi / self.periods_s) ** 2
+
+    @property
+    def pga(self) -> Floats:
+        return self._shaped(combined(self._ground, self._rule))
+
+    @property
+    def si(self) -> Floats:
+        chosen = np.flatnonzero(self._damping == SI_DAMPING_PERCENT)
+        chosen = chosen[np.argsort(self.periods_s[chosen])]
+        periods_s = self.periods_s[chosen].tolist()
+        if not spans_si_periods(periods_s):
+            raise InputError("SI needs periods from 0.1 to 2.5 s at 20 % damping")
+        return np.asarray((self.sv[..., chosen] * si_weights(periods_s)).sum(axis=-1))
+
+    def _peak(self, derivative: int) -> Floats:
+        if self._rule == "rotd50":
+            return self._shaped(combined(self._rotated[:, :, derivative], self._rule))
+        rows = self._blocks.reshape(len(self._blocks), -1, ROWS, WIDTH)[
+            :, :, PEAKS + derivative :: 2
+        ]
+        peaks = rows.transpose(0, 1, 3, 2).reshape(len(rows), -1, 2)[:, : len(self.periods_s)]
+        return self._shaped(combined(peaks, self._rule))
+
+    def _shaped(self, by_station: Floats) -> Floats:
+        return np.asarray(by_station[0]) if self._single else by_station
+
+
+def require_step(step_s: float) -> None:
+    if not 1e-5 <= step_s <= 1:
+        raise InputError(f"step_s is the time between samples, from 1e-5 to 1 s, not {step_s!r}")
+
+
+@lru_cache(maxsize=32)
+def _blocks(
+    step_s: float, periods_s: tuple[float, ...], damping_percent: tuple[float, ...]
+) -> Floats:
+    """Blocks at rest. One step is the exponential of the system in (u, u', a, change of a)."""
+    omega = 2 * np.pi / np.array(periods_s)
+    system = np.zeros((len(omega), 4, 4))
+    system[:, 0, 1], system[:, 1, 2], system[:, 2, 3] = step_s, -step_s, 1
+    system[:, 1, 0] = -(omega**2) * step_s
+    system[:, 1, 1] = -2 * np.array(damping_percent) / 100 * omega * step_s
+    step = expm(system)[:, :2]
+    step[:, :, 2] -= step[:, :, 3]  # from (a, change) to (a before, a now)
+    table = np.zeros((math.ceil(len(omega) / WIDTH) * WIDTH, ROWS))
+    table[: len(omega), :STATE] = step.reshape(-1, 8)
+    return table.reshape(-1, WIDTH, ROWS).transpose(0, 2, 1).reshape(-1, ROWS * WIDTH)

@@ -1,0 +1,32 @@
+"""One station's record of one event."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.hypocentres import Hypocentre
+
+
+@dataclass(frozen=True)
+class Label:
+    """Whose record it is."""
+
+    station: str
+    origin: str  # the file
+    event: str = ""
+    lon: float = math.nan
+    lat: float = math.nan
+    start: datetime | None = None  # UTC
+    hypocentre: Hypocentre | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Accelerogram:
+    """Components in gal, on one time base, with their means removed."""
+
+    label: Label
+    step_s: float
+    horizontals: Floats  # (2, samples)
+    vertical: Floats | None
+    remark: str = ""  # what the user should know, such as why there is no vertical

@@ -1,0 +1,63 @@
+"""How two horizontal components become one number."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.errors import InputError
+from shakemesh.waveforms.kernels import raise_rotated_peaks
+
+RULES = ("vector", "larger", "geomean", "rotd50")
+AXES = np.array([np.cos(np.radians(np.arange(180))), np.sin(np.radians(np.arange(180)))])
+
+
+def require_rule(rule: str) -> None:
+    if rule not in RULES:
+        raise InputError(f"horizontal rule must be one of {', '.join(RULES)}, not {rule!r}")
+
+
+def as_pair(horizontals: ArrayLike, rule: str) -> tuple[Floats, str]:
+    """Two components, and the rule for them. One alone is its own peak under every rule."""
+    require_rule(rule)
+    samples = as_components(horizontals, (1, 2))
+    if len(samples) == 1:
+        return np.vstack([samples, np.zeros_like(samples)]), "vector"
+    return samples, rule
+
+
+def as_components(components: ArrayLike, counts: tuple[int, ...]) -> Floats:
+    try:
+        samples = np.atleast_2d(np.ascontiguousarray(components, dtype=np.float64))
+    except ValueError:
+        raise InputError("components must be numbers, and equally long") from None
+    if samples.ndim != 2 or len(samples) not in counts or samples.shape[1] < 2:
+        wanted = " or ".join(map(str, counts))
+        raise InputError(
+            f"expected {wanted} components as rows of samples, not shape {samples.shape}"
+        )
+    if not np.isfinite(samples).all():
+        raise InputError("the record holds NaN or infinity")
+    return samples
+
+
+def new_peaks(rule: str) -> Floats:
+    return np.zeros(AXES.shape[1] + 1 if rule == "rotd50" else 2)
+
+
+def raise_peaks(peaks: Floats, samples: Floats, rule: str) -> Floats:
+    """Take in (2, n) more samples. Peaks are squared, or for rotd50 one along each axis."""
+    if rule == "rotd50":
+        raise_rotated_peaks(samples, AXES, peaks)
+    else:
+        squared = samples**2
+        squared[0] += squared[1] * (rule == "vector")
+        np.maximum(peaks, squared.max(axis=1), out=peaks)
+    return peaks
+
+
+def combined(peaks: Floats, rule: str) -> Floats:
+    """The rule's value, from peaks along the last axis."""
+    if rule == "rotd50":
+        return np.asarray(np.median(peaks[..., :-1], axis=-1))
+    squared = np.sqrt(peaks.prod(axis=-1)) if rule == "geomean" else peaks.max(axis=-1)
+    return np.asarray(np.sqrt(squared))
