@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.observations import Observations, SetAside
 from shakemesh.core.provenance import Source
+from shakemesh.core.threads import in_parallel
 from shakemesh.readers.archives import LimitError, Member, files_under, members_of
 from shakemesh.readers.files import InputFile
 from shakemesh.readers.observation_table import read_observation_table
@@ -21,6 +22,8 @@ from shakemesh.readers.tables.options import TableOptions
 if TYPE_CHECKING:
     from shakemesh.readers.records.assembly import Assembler
     from shakemesh.waveforms.record import Accelerogram
+
+T = TypeVar("T")
 
 # Takes items, a description and their number, and gives the items back as it shows progress.
 Progress = Callable[[Iterable[Any], str, float | None], Iterable[Any]]
@@ -81,10 +84,16 @@ class Intake:
                 f"{len(self._skipped)} files are not used:\n  " + some_of(self._skipped, 10, "\n  ")
             )
 
-    def records(self) -> Iterator["Accelerogram | SetAside"]:
+    def records(self, then: Callable[["Accelerogram"], T]) -> Iterator[T | SetAside]:
+        """Each station's record, assembled and passed through `then` on all cores."""
         if assembler := self._assembler:
+
+            def work(components: Any) -> T | SetAside:
+                record = assembler.assemble(components)
+                return record if isinstance(record, SetAside) else then(record)
+
             stations = assembler.stations()
-            yield from map(assembler.assemble, self._progress(stations, "Measuring", len(stations)))
+            yield from in_parallel(work, self._progress(stations, "Measuring", len(stations)))
 
     def _add(self, part: Observations, one_source: bool = False) -> None:
         self.sources += part.sources if one_source else ()

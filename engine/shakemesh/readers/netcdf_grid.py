@@ -1,5 +1,6 @@
 """NetCDF grids, GMT's among them."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,7 +12,7 @@ import pyproj
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError, import_extra
-from shakemesh.readers.files import PathLike
+from shakemesh.readers.files import PathLike, first_bytes
 from shakemesh.readers.raster import Grid, ReadWindow
 from shakemesh.readers.tables.fields import SPEEDS
 from shakemesh.readers.tables.headers import fold_unit
@@ -25,12 +26,11 @@ def detect(start: bytes) -> bool:
 
 def open_grid(path: PathLike) -> Grid:
     path = Path(path).resolve()
+    _require_whole(path)
     with _dataset(path) as dataset:
         if {"x_range", "y_range", "spacing", "dimension", "z"} <= set(dataset.variables):
             return _old_gmt_grid(path, dataset)
         variable = _vs30_variable(dataset, path.name)
-        if dataset.data_model.startswith("NETCDF3"):
-            _require_whole(path, variable)
         first, second = variable.dimensions[-2:]
         transposed = _runs_east(dataset, first) and not _runs_east(dataset, second)
         y_name, x_name = (second, first) if transposed else (first, second)
@@ -59,10 +59,19 @@ def _vs30_variable(dataset: Any, name: str) -> Any:
     return variable
 
 
-def _require_whole(path: Path, variable: Any) -> None:
-    """The NetCDF-3 library reads zeros past the end of a cut file, and they would pass for sea."""
-    if path.stat().st_size < variable.size * variable.dtype.itemsize:
-        raise InputError(f"{path.name} is cut short")
+def _require_whole(path: Path) -> None:
+    """Let SciPy check a NetCDF-3 file first. The C library reads zeros past the end of a cut one,
+    which would pass for sea, and can take minutes over a damaged header.
+    """
+    from scipy.io import netcdf_file
+
+    if first_bytes(path, 4) in (b"CDF\x01", b"CDF\x02"):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)  # about closing a mapped file
+                netcdf_file(path, mmap=True).close()
+        except (ValueError, LookupError, TypeError, OverflowError, MemoryError, OSError):
+            raise InputError(f"{path.name} is damaged or cut short") from None
 
 
 def _runs_east(dataset: Any, dimension: str) -> bool:
@@ -97,7 +106,6 @@ def _old_gmt_grid(path: Path, dataset: Any) -> Grid:
     """GMT 3's layout: one long row-major array from the north-west corner."""
     columns, rows = (int(count) for count in dataset["dimension"][:])
     x_step, y_step = (float(step) for step in dataset["spacing"][:])
-    _require_whole(path, dataset["z"])
     overhang = 0.0 if getattr(dataset["z"], "node_offset", 0) else 0.5
     west = float(dataset["x_range"][0]) - overhang * x_step
     north = float(dataset["y_range"][1]) + overhang * y_step

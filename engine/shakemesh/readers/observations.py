@@ -52,9 +52,7 @@ def read_observations(
             from shakemesh.readers.records.measured import measure_records
             from shakemesh.waveforms.measuring import Measurer
 
-            parts.append(
-                measure_records(intake.records(), Measurer(horizontal, map(Column.parse, spectra)))
-            )
+            parts.append(measure_records(intake, Measurer(horizontal, map(Column.parse, spectra))))
     observations = concatenate(parts or [RowBuilder("").build()])
     set_aside = (*intake.unreadable, *observations.set_aside)
     observations = replace(
@@ -89,7 +87,7 @@ def read_accelerograms(source: Inputs) -> Iterator["Accelerogram"]:
             raise InputError(f"no accelerograms in {some_of(s.name for s in intake.sources)}")
         for unreadable in intake.unreadable:
             warn(str(unreadable))
-        for record in intake.records():
+        for record in intake.records(lambda record: record):
             if isinstance(record, SetAside):
                 warn(str(record))
             else:

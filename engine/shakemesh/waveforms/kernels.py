@@ -1,4 +1,4 @@
-"""Oscillator recurrences, exact for an acceleration that is linear between samples.
+"""Recurrences along a record. The oscillators' are exact for input linear between samples.
 
 A block of oscillators is one flat array of rows at fixed offsets. That lets LLVM see that rows
 cannot overlap, and run the loop over oscillators as vector code.
@@ -80,3 +80,26 @@ def advance_rotating(blocks: Floats, samples: Floats, axes: Floats, peaks: Float
 def raise_rotated_peaks(samples: Floats, axes: Floats, peaks: Floats) -> None:
     for n in range(samples.shape[1]):
         _raise_directions(peaks, axes, samples[0, n], samples[1, n])
+
+
+@kernel
+def filter_and_integrate(sections: Floats, step_s: float, samples: Floats) -> None:
+    """In place: two biquads forwards, the same backwards, then the trapezoid integral."""
+    for component in range(len(samples)):
+        row = samples[component]
+        for first, stride in ((0, 1), (len(row) - 1, -1)):
+            a1 = a2 = b1 = b2 = 0.0
+            for count in range(len(row)):
+                n = first + stride * count
+                between, a1, a2 = _biquad(sections[0], row[n], a1, a2)
+                row[n], b1, b2 = _biquad(sections[1], between, b1, b2)
+        total = 0.0
+        for n in range(len(row)):
+            total += row[n]
+            row[n] = (total - row[n] / 2) * step_s
+
+
+@helper
+def _biquad(section: Floats, x: float, z1: float, z2: float) -> tuple[float, float, float]:
+    y = section[0] * x + z1
+    return y, section[1] * x + z2 - section[4] * y, section[2] * x - section[5] * y

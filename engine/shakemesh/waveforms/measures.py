@@ -9,6 +9,7 @@ from scipy import fft, signal
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError
 from shakemesh.core.intensity import jma_filter
+from shakemesh.waveforms.kernels import filter_and_integrate
 from shakemesh.waveforms.oscillators import OscillatorBank, require_step
 from shakemesh.waveforms.rules import as_components, as_pair, combined, new_peaks, raise_peaks
 
@@ -48,11 +49,11 @@ def velocity(components: ArrayLike, step_s: float) -> Floats:
     """Padded, high-passed at 0.1 Hz in both directions, and integrated. The padding stays."""
     require_step(step_s)
     padding = round(_PAD_S / step_s)
-    samples = np.pad(as_components(components, (1, 2, 3)), ((0, 0), (0, padding)))
-    forward = signal.sosfilt(_high_pass(step_s), samples)
-    backward = np.pad(forward[:, ::-1], ((0, 0), (0, padding)))
-    filtered = np.asarray(signal.sosfilt(_high_pass(step_s), backward))[:, ::-1]
-    return np.asarray((np.cumsum(filtered, axis=1) - filtered / 2) * step_s)
+    samples = as_components(components, (1, 2, 3))
+    padded = np.zeros((len(samples), samples.shape[1] + 2 * padding))
+    padded[:, padding:-padding] = samples
+    filter_and_integrate(_high_pass(step_s), step_s, padded)
+    return padded
 
 
 def peak_velocity(horizontals: ArrayLike, step_s: float, rule: str = "vector") -> float:

@@ -1,6 +1,7 @@
 """Single components, as files give them, and a place to keep them until their fellows are read."""
 
 import tempfile
+import threading
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
@@ -48,6 +49,7 @@ class Spool:
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        self._reading = threading.Lock()
 
     def put(self, counts: NDArray[Any]) -> int:
         offset = self._file.seek(0, 2)
@@ -55,8 +57,9 @@ class Spool:
         return offset
 
     def gal(self, item: Spooled) -> Floats:
-        self._file.seek(item.offset)
-        counts = np.frombuffer(self._file.read(item.size * item.dtype.itemsize), item.dtype)
+        with self._reading:
+            self._file.seek(item.offset)
+            counts = np.frombuffer(self._file.read(item.size * item.dtype.itemsize), item.dtype)
         return np.asarray(counts.astype(np.float64) * item.component.gal_per_count)
 
     def close(self) -> None:

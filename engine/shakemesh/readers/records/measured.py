@@ -1,26 +1,15 @@
 """Measuring assembled records into observations."""
 
-from collections.abc import Iterable
-
-from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import some_of, warn
 from shakemesh.core.observations import Observations, SetAside
-from shakemesh.core.threads import in_parallel
+from shakemesh.readers.intake import Intake
 from shakemesh.readers.rows import RowBuilder
 from shakemesh.waveforms.measuring import Measurer
-from shakemesh.waveforms.record import Accelerogram, Label
 
 
-def measure_records(records: Iterable[Accelerogram | SetAside], measurer: Measurer) -> Observations:
-    def measure(record: Accelerogram | SetAside) -> tuple[Label, str, Floats] | SetAside:
-        return (
-            record
-            if isinstance(record, SetAside)
-            else (record.label, record.remark, measurer(record))
-        )
-
+def measure_records(intake: Intake, measurer: Measurer) -> Observations:
     rows, remarks = RowBuilder(measurer.rule), []
-    for result in in_parallel(measure, records):
+    for result in intake.records(lambda record: (record.label, record.remark, measurer(record))):
         if isinstance(result, SetAside):
             rows.set_aside.append(result)
             continue
