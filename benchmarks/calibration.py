@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import shakemesh as sm
-from common import SV, Scoreboard, alone, reference_table, seconds
+from common import Scoreboard, alone, seconds
+from shakemesh.analysis.reference_job import SV, reference_table
 
 EVENTS = 200
 

@@ -7,7 +7,8 @@ import pyproj
 from scipy.spatial import cKDTree
 
 import shakemesh as sm
-from common import SV, Scoreboard, alone, reference_mesh, reference_table, scipy_baseline, seconds
+from common import Scoreboard, alone, seconds
+from shakemesh.analysis.reference_job import SV, reference_mesh, reference_table, scipy_baseline
 
 
 def map_spectra():

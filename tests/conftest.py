@@ -1,5 +1,6 @@
 import os
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -42,3 +43,27 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"a skip fails in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def page():
+    """Headless Chromium. It may ask for nothing beyond this machine, and no script may fail."""
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("chromium is not installed")
+    faults = []
+
+    def only_local(route):
+        local = route.request.url.startswith(("http://127.0.0.1:", "file:"))
+        faults.extend([] if local else [route.request.url])
+        route.continue_() if local else route.abort()
+
+    with sync_playwright() as playwright:
+        opened = playwright.chromium.launch(executable_path=chromium).new_page(
+            viewport={"width": 1400, "height": 850}
+        )
+        opened.route("**/*", only_local)
+        opened.on("pageerror", faults.append)
+        yield opened
+    assert faults == []

@@ -12,21 +12,31 @@ from shakemesh.core.version import __version__
 
 if TYPE_CHECKING:
     from shakemesh.analysis.validation import validate
+    from shakemesh.analysis.zones import summarise_zones, with_verdicts, with_zones
     from shakemesh.core.jis import mesh_code, mesh_code_centre
     from shakemesh.core.mesh import Mesh
     from shakemesh.core.observations import Observations
     from shakemesh.core.points import Points
+    from shakemesh.exporting import write
     from shakemesh.interpolation.engine import Engine, interpolate
+    from shakemesh.live.follow import follow
     from shakemesh.models import SiteModel, calibrate
     from shakemesh.readers.boreholes import read_boreholes
+    from shakemesh.readers.maps import read_map
     from shakemesh.readers.masks import read_mask
     from shakemesh.readers.observations import read_accelerograms, read_observations
     from shakemesh.readers.points import read_points
     from shakemesh.readers.stations import read_stations
     from shakemesh.readers.vs30 import read_vs30
-    from shakemesh.writers.dispatch import write
+    from shakemesh.readers.zones import read_zones
 
 _HOMES = {
+    "with_verdicts": "analysis.zones",
+    "with_zones": "analysis.zones",
+    "summarise_zones": "analysis.zones",
+    "read_map": "readers.maps",
+    "read_zones": "readers.zones",
+    "follow": "live.follow",
     "read_boreholes": "readers.boreholes",
     "read_accelerograms": "readers.observations",
     "validate": "analysis.validation",
@@ -44,7 +54,7 @@ _HOMES = {
     "read_points": "readers.points",
     "read_stations": "readers.stations",
     "read_vs30": "readers.vs30",
-    "write": "writers.dispatch",
+    "write": "exporting",
 }
 
 __all__ = [
@@ -59,17 +69,23 @@ __all__ = [
     "SiteModel",
     "__version__",
     "calibrate",
+    "follow",
     "interpolate",
     "mesh_code",
     "mesh_code_centre",
     "read_accelerograms",
     "read_boreholes",
+    "read_map",
     "read_mask",
     "read_observations",
     "read_points",
     "read_stations",
     "read_vs30",
+    "read_zones",
+    "summarise_zones",
     "validate",
+    "with_verdicts",
+    "with_zones",
     "write",
 ]
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from shakemesh.cli import calibrate, demo, map, measure, validate
+from shakemesh.cli import bench, calibrate, demo, map, measure, replay, serve, validate
 from shakemesh.cli.command import add_command
 from shakemesh.core.version import __version__
 
@@ -41,6 +41,9 @@ add_command(app, "map", map.run, map.FLAGS, inputs="Tables, records, folders or 
 add_command(app, "measure", measure.run, measure.FLAGS, inputs="Records, folders or archives.")
 add_command(app, "calibrate", calibrate.run, calibrate.FLAGS, inputs="Readings of many events.")
 add_command(app, "validate", validate.run, validate.FLAGS, inputs="Readings of one or many events.")
+add_command(app, "serve", serve.run, serve.FLAGS)
+add_command(app, "replay", replay.run, replay.FLAGS, inputs="Readings of one event.")
+add_command(app, "bench", bench.run, bench.FLAGS)
 
 
 def main() -> None:

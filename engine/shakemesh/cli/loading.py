@@ -74,6 +74,7 @@ def engine_options(settings: Settings) -> dict[str, Any]:
         "vs30": load_vs30(settings),
         "vref_m_s": settings.vref,
         "uncertainty": settings.uncertainty,
+        "layers": settings.layers,
         "suspects": settings.suspects,
         "include": station_names(settings.include),
         "exclude": station_names(settings.exclude),
@@ -81,6 +82,10 @@ def engine_options(settings: Settings) -> dict[str, Any]:
         "max_distance_km": settings.max_distance,
         "measures": settings.measure or None,
     }
+
+
+def load_zones(settings: Settings) -> Any:
+    return sm.read_zones(settings.zones) if settings.zones else None
 
 
 def selection_of(settings: Settings) -> dict[str, Any]:
@@ -115,6 +120,7 @@ def require_outputs(settings: Settings, example: str, *other_endings: str) -> Se
         settings.vs30,
         settings.mask,
         settings.site,
+        settings.zones,
         settings.events,
     )
     inputs = {Path(path).resolve() for path in read if path}

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
+from shakemesh.cli.live_settings import LiveSettings
 from shakemesh.cli.setting_types import (
     Box,
     File,
@@ -31,7 +32,7 @@ class TableSettings(Strict):
     sheet: str | None = None
 
 
-class Settings(GroundSettings):
+class Settings(GroundSettings, LiveSettings):
     input: Files = []
     output: Files = option(
         [], "OUT", "Where to write; the ending picks the format.", "-o", many=True
@@ -93,6 +94,17 @@ class Settings(GroundSettings):
         None, "NAME", "folds (default), leave-one-out, or split."
     )
     predictors: Names = option([], "IDS|FILE", "For a split: these predict the rest.", many=True)
+
+    layers: bool = option(False, "", "Add the bedrock field and the amplification.")
+    zones: File | None = option(None, "FILE", "GeoJSON polygons to judge against thresholds.")
+    threshold: Names = option(
+        [],
+        "NAME=VALUE",
+        "Such as si=60. The first is for places with none of their own.",
+        many=True,
+    )
+    excel: bool = option(False, "", "Write CSV for Japanese Excel.")
+    scheduler: str | None = option(None, "ADDRESS", "Spread the work over this Dask cluster.")
 
     show: str | None = option(None, "NAME", "The measure that pictures draw.")
     title: str | None = option(None, "TEXT", "Title of pictures.")

@@ -38,7 +38,11 @@ def run(settings: Settings) -> Summary:
     outputs = require_outputs(settings, "errors.png", ".csv") if settings.output else []
     observations, summary = load_observations(settings), Summary()
     options = engine_options(settings)
-    for name in ("mask", "max_distance_km"):  # a shared settings file may hold them for maps
+    for name in (
+        "mask",
+        "max_distance_km",
+        "layers",
+    ):  # a shared settings file may hold them for maps
         del options[name]
     validation = sm.validate(
         observations,

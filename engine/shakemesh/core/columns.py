@@ -74,3 +74,11 @@ def to_ln_amplitude(values: Floats, columns: tuple[Column, ...]) -> Floats:
         if scale := column.measure.per_ln_amplitude:
             ln_values[:, index] = values[:, index] / scale
     return ln_values
+
+
+def from_ln_amplitude(ln_values: Floats, columns: tuple[Column, ...]) -> Floats:
+    values = np.exp(ln_values)
+    for index, column in enumerate(columns):
+        if scale := column.measure.per_ln_amplitude:
+            values[:, index] = ln_values[:, index] * scale
+    return values

@@ -50,3 +50,14 @@ def bounding_box(lon: Floats, lat: Floats) -> tuple[float, float, float, float]:
     widest = int(np.argmax(gaps))
     east = ordered[widest - 1] + (360 if widest else 0)
     return float(ordered[widest]), float(lat.min()), float(east), float(lat.max())
+
+
+def distance_from_box_km(
+    lon: Floats, lat: Floats, box: tuple[float, float, float, float]
+) -> Floats:
+    west, south, east, north = box
+    lon = wrap_near(lon, (west + east) / 2)
+    near_lon, near_lat = np.clip(lon, west, east), np.clip(lat, south, north)
+    outside, away_km = (near_lon != lon) | (near_lat != lat), np.zeros(len(lon))
+    away_km[outside] = distance_km(lon[outside], lat[outside], near_lon[outside], near_lat[outside])
+    return away_km

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from shakemesh.core.columns import Column
@@ -14,6 +15,7 @@ from shakemesh.core.errors import InputError, some_of
 from shakemesh.core.measures import MEASURES
 from shakemesh.core.mesh import WGS84, Axis, Mesh, parse_crs
 from shakemesh.core.points import Target
+from shakemesh.core.products import first_choice
 
 FORMAT = "shakemesh-map"
 FORMAT_VERSION = 1
@@ -32,11 +34,22 @@ class Layer:
     values: xr.DataArray
     at_stations: xr.DataArray
     sigma: xr.DataArray | None = None
+    station_bedrock: xr.DataArray | None = None
+    explanation: tuple[xr.DataArray, ...] = ()  # bedrock and amplification, if asked for
     shows_sigma: bool = False  # chosen as `si_sigma`: `values` are then the standard deviation
 
     @property
     def estimated_from(self) -> str:
         return str(self.values.attrs.get("estimated_from", ""))
+
+
+@dataclass(frozen=True)
+class Band:
+    """One column of a flat file."""
+
+    name: str
+    values: xr.DataArray
+    unit: str
 
 
 def coordinates_of(target: Target) -> tuple[tuple[str, ...], dict[str, Any]]:
@@ -77,6 +90,44 @@ def mesh_of(result: xr.Dataset) -> Mesh | None:
     return mesh
 
 
+def require_mesh(result: xr.Dataset) -> Mesh:
+    if (mesh := mesh_of(result)) is None:
+        raise InputError("this needs a map on a mesh, not on points")
+    return mesh
+
+
+def grids_of(result: xr.Dataset) -> list[str]:
+    """The variables with a value for every cell of a mesh."""
+    return [
+        str(name)
+        for name, x in result.data_vars.items()
+        if x.dims[-2:] in (("lat", "lon"), ("y", "x"))
+    ]
+
+
+def zone_table(result: xr.Dataset) -> "pd.DataFrame | None":
+    columns = sorted(
+        (x for x in result.data_vars.values() if x.dims == ("zone",)),
+        key=lambda x: x.attrs["order"],
+    )
+    table = pd.DataFrame({x.attrs["long_name"]: x.values for x in columns})
+    return table.rename(columns={"name": "zone"}) if columns else None
+
+
+def bands_of(result: xr.Dataset) -> list[Band]:
+    """Every measure and period; then their sigmas, bedrock values and amplifications, if there."""
+    layers = layers_of(result)
+    bands = [Band(x.column.name, x.values, x.column.measure.unit or "1") for x in layers]
+    bands += [Band(f"{x.column.name}_sigma", x.sigma, "1") for x in layers if x.sigma is not None]
+    for layer in layers:
+        kinds = (("bedrock", layer.column.measure.unit or "1"), ("amplification", "1"))
+        pairs = zip(kinds, layer.explanation, strict=False)
+        bands += [
+            Band(f"{layer.column.name}_{kind}", values, unit) for (kind, unit), values in pairs
+        ]
+    return bands
+
+
 def own_columns_of(result: xr.Dataset) -> list[xr.DataArray]:
     """The columns that the points came with; `long_name` is each one's header."""
     count = sum(str(name).startswith("point_column_") for name in result.coords)
@@ -87,18 +138,35 @@ def layers_of(result: xr.Dataset) -> list[Layer]:
     """Every measure and period of a result, in the order of the measure table."""
     layers = []
     for name, values in result.data_vars.items():
-        stations = result.get(f"station_{name}")
-        if stations is None or (name not in MEASURES and "column_names" not in values.attrs):
-            continue
-        sigma = result.get(f"{name}_sigma")
-        if name in MEASURES and not MEASURES[str(name)].is_spectrum:
-            layers.append(Layer(Column(str(name)), values, stations, sigma))
-            continue
-        columns = map(Column.parse, values.attrs["column_names"].split())
-        column_at = {column.period_s: column for column in columns}
-        for index, period_s in enumerate(result[f"{name}_period"].values.tolist()):
-            spread = None if sigma is None else sigma[index]
-            layers.append(Layer(column_at[period_s], values[index], stations[index], spread))
+        if "column_names" in values.attrs:
+            column_at = {
+                c.period_s: c for c in map(Column.parse, values.attrs["column_names"].split())
+            }
+            periods_s = result[f"{name}_period"].values.tolist()
+            parts: list[tuple[Column, Any]] = [(column_at[p], i) for i, p in enumerate(periods_s)]
+        else:
+            parts = [(Column(str(name)), ())] if name in MEASURES else []
+        kin = (
+            f"{name}_sigma",
+            f"station_{name}_bedrock",
+            f"{name}_bedrock",
+            f"{name}_amplification",
+        )
+        for column, index in parts:
+            sigma, under, *more = (
+                result[other][index] if other in result else None for other in kin
+            )
+            explanation = tuple(part for part in more if part is not None)
+            layers.append(
+                Layer(
+                    column,
+                    values[index],
+                    result[f"station_{name}"][index],
+                    sigma,
+                    under,
+                    explanation,
+                )
+            )
     return sorted(layers, key=lambda layer: layer.column.order)
 
 
@@ -108,8 +176,10 @@ def choose_layer(result: xr.Dataset, name: str | None = None) -> Layer:
     if not layers:
         raise InputError("the map has no measure yet")
     if name is None:
-        rank = {"si": 0, "intensity": 1, "pgv": 2}
-        return min(layers, key=lambda x: (bool(x.estimated_from), rank.get(x.column.name, 3)))
+        by_column = {layer.column: layer for layer in layers}
+        return by_column[
+            first_choice(by_column, lambda column: bool(by_column[column].estimated_from))
+        ]
     column = Column.parse(name.removesuffix("_sigma"))
     for layer in (layer for layer in layers if layer.column == column):
         if not name.endswith("_sigma"):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from shakemesh.core import jis
 from shakemesh.core.arrays import Floats, Ints, Texts
 from shakemesh.core.errors import InputError
-from shakemesh.core.geodesy import wrap_near
+from shakemesh.core.geodesy import distance_km, wrap_near
 
 WGS84 = "EPSG:4326"
 _CELL = re.compile(r"(\d+\.?\d*|\.\d+) ?(m|km|s|min|deg)")
@@ -115,7 +115,7 @@ class Mesh:
         """Row centres: latitudes or northings."""
         return self.y_axis.position(np.arange(self.y_axis.count))
 
-    @property
+    @cached_property
     def bbox(self) -> Box:
         """West, south, east and north of the outer edges, in degrees."""
         (left, right), (bottom, top) = self.x_axis.edges, self.y_axis.edges
@@ -136,7 +136,10 @@ class Mesh:
         lon, lat = np.asarray(lon, dtype=np.float64), np.asarray(lat, dtype=np.float64)
         if self.is_geographic:
             return wrap_near(lon, sum(self.x_axis.edges) / 2), lat
-        x, y = self._to_degrees.transform(lon.tolist(), lat.tolist(), direction="INVERSE")
+        if lon.size == 1:  # pyproj takes such an array for a number
+            x, y = self._to_degrees.transform(lon.tolist(), lat.tolist(), direction="INVERSE")
+        else:
+            x, y = self._to_degrees.transform(lon, lat, direction="INVERSE")
         return np.asarray(x), np.asarray(y)
 
     def locate(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Ints, Ints]:
@@ -157,9 +160,25 @@ class Mesh:
         """The mesh in bands of rows, for work whose temporaries would outweigh the map."""
         height = max(_CELLS_PER_STRIP // self.x_axis.count, 1)
         for start in range(0, self.y_axis.count, height):
-            count = min(height, self.y_axis.count - start)
-            band = Axis(self.y_axis.first + start, count, self.y_axis.step)
-            yield slice(start, start + count), replace(self, y_axis=band)
+            rows = slice(start, min(start + height, self.y_axis.count))
+            yield rows, self.window(rows, slice(0, self.x_axis.count))
+
+    def window(self, rows: slice, columns: slice) -> "Mesh":
+        x_axis, y_axis = (
+            Axis(axis.first + part.start, part.stop - part.start, axis.step)
+            for axis, part in ((self.x_axis, columns), (self.y_axis, rows))
+        )
+        return replace(self, x_axis=x_axis, y_axis=y_axis)
+
+    @cached_property
+    def cell_areas_km2(self) -> Floats:
+        """For each row, on the ground at the mesh's middle column."""
+        x, y = np.full(self.y_axis.count, sum(self.x_axis.edges) / 2), self.y
+        half_x, half_y = float(self.x_axis.step) / 2, float(self.y_axis.step) / 2
+        width_km = distance_km(*self.to_lonlat(x - half_x, y), *self.to_lonlat(x + half_x, y))
+        return width_km * distance_km(
+            *self.to_lonlat(x, y - half_y), *self.to_lonlat(x, y + half_y)
+        )
 
     def __repr__(self) -> str:
         system = "" if self.is_geographic else f" in {parse_crs(self.crs).name}"

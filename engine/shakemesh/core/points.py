@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from shakemesh.core.arrays import Floats, Texts
-from shakemesh.core.mesh import Mesh
+from shakemesh.core.geodesy import bounding_box
+from shakemesh.core.mesh import Box, Mesh
 from shakemesh.core.provenance import Source
 
 
@@ -19,6 +20,7 @@ class Points:
     station: Texts  # "" where unnamed
     own_columns: tuple[tuple[str, Texts], ...] = ()  # each header and its cells, as typed
     sources: tuple[Source, ...] = ()
+    thresholds: tuple[tuple[str, float], ...] = ()  # each point's measure and value, if any has one
 
     @classmethod
     def at(cls, lon: Floats, lat: Floats) -> "Points":
@@ -31,6 +33,11 @@ class Points:
     @property
     def size(self) -> int:
         return len(self.lon)
+
+    @property
+    def bbox(self) -> Box:
+        placed = ~np.isnan(self.lon)
+        return bounding_box(self.lon[placed], self.lat[placed])
 
     def lonlat(self) -> tuple[Floats, Floats]:
         return self.lon, self.lat

@@ -1,7 +1,7 @@
 """Which measures a set of stations yields, and by which route."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cache
@@ -139,3 +139,9 @@ def _parsed(name: str) -> Column | None:
         return Column.parse(name)
     except InputError:
         return None
+
+
+def first_choice(columns: Iterable[Column], is_estimate: Callable[[Column], bool]) -> Column:
+    """What to show unasked: SI, intensity or PGV, and a measured one before an estimate."""
+    rank = {SI: 0, INTENSITY: 1, PGV: 2}
+    return min(columns, key=lambda column: (is_estimate(column), rank.get(column, 3)))

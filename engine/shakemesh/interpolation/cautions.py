@@ -6,7 +6,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats, Floats32, groups_by_presence
 from shakemesh.core.errors import InputError, some_of, warn
-from shakemesh.core.geodesy import bounding_box, distance_km, wrap_near
+from shakemesh.core.geodesy import distance_from_box_km
 from shakemesh.core.mesh import Box, Mesh
 from shakemesh.core.observations import Observations
 from shakemesh.core.points import Target
@@ -26,11 +26,7 @@ _SI_MISMATCH = 1.15
 
 def check_coverage(stations: Observations, target: Target, max_distance_km: float | None) -> None:
     """1/r² gives a plausible value at any distance, so a map of the wrong place must be caught."""
-    if isinstance(target, Mesh):
-        box = target.bbox
-    else:
-        placed = ~np.isnan(target.lon)
-        box = bounding_box(target.lon[placed], target.lat[placed])
+    box = target.bbox
     gap_km = _gap_km(stations.lon, stations.lat, box)
     if gap_km <= _FAR_KM:
         return
@@ -74,12 +70,7 @@ def _site_model_cautions(
 
 
 def _gap_km(lon: Floats, lat: Floats, box: Box) -> float:
-    west, south, east, north = box
-    lon = wrap_near(lon, (west + east) / 2)
-    near_lon, near_lat = np.clip(lon, west, east), np.clip(lat, south, north)
-    if np.any((near_lon == lon) & (near_lat == lat)):
-        return 0.0
-    return float(distance_km(lon, lat, near_lon, near_lat).min())
+    return float(distance_from_box_km(lon, lat, box).min())
 
 
 def far_points(target: Target, nearest_km: Floats32) -> list[str]:

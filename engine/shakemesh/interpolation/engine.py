@@ -17,7 +17,9 @@ from shakemesh.core.provenance import Source
 from shakemesh.core.screening import require_one_event, require_usable
 from shakemesh.interpolation.canvas import Canvas
 from shakemesh.interpolation.cautions import cautions, check_coverage, far_points
+from shakemesh.interpolation.glimpse import Glimpse
 from shakemesh.interpolation.ground import Ground
+from shakemesh.interpolation.kernels.records import Program
 from shakemesh.interpolation.options import Options
 from shakemesh.interpolation.result import Result
 from shakemesh.interpolation.roster import Bench, line_up
@@ -38,6 +40,7 @@ class Engine:
         self._options = Options(**options)
         self._canvas = Canvas(target)
         self._ground = Ground(self._canvas, self._options)
+        self._require_something_to_map()
         self._lock = threading.RLock()
         self._planes: Floats32 = self._canvas.new_planes(0)
         self.reset()
@@ -77,6 +80,25 @@ class Engine:
             held = self._held()
             return self._rebuild(concatenate(held)) if held else 0
 
+    def _require_something_to_map(self) -> None:
+        if self._ground.emptiness:
+            raise InputError(self._ground.emptiness)
+
+    def _glimpse(self) -> Glimpse:
+        """The map without a copy, for the live service. It is valid until the next update."""
+        with self._lock:
+            planes = (
+                self._canvas.crop(self._planes)
+                if self._scene
+                else np.full((1, *self._canvas.target.shape), np.nan, np.float32)
+            )
+            return Glimpse(self._scene, planes)
+
+    def _station_table(self) -> StationTable:
+        with self._lock:
+            set_aside = [row for rows in self._set_aside.values() for row in rows]
+            return StationTable.of(self._scene, self._bench, set_aside, self._options)
+
     def _held(self) -> list[Observations]:
         parts = [part.stations for part in (self._scene, self._bench) if part]
         return [part for part in parts if len(part)]
@@ -107,15 +129,23 @@ class Engine:
     def _refresh(self) -> int:
         if not self._scene:
             return 0
-        recipe, site, kriged = self._scene.recipe, self._ground.site, self._kriged
-        return self._canvas.refresh(
-            self._scene.sources,
-            recipe.program_with(kriged.slopes.tolist()) if kriged else recipe.program,
-            self._planes,
-            self._ground.planes,
-            site.planes(recipe.site_columns) if site else None,
+        recipe, kriged = self._scene.recipe, self._kriged
+        program = recipe.program_with(kriged.slopes.tolist()) if kriged else recipe.program
+        return self._run(self._scene, program, self._planes)
+
+    def _run(self, scene: Scene, program: Program, planes: Floats32) -> int:
+        site, kriged = self._ground.site, self._kriged
+        layers = (
+            site.planes(scene.recipe.site_columns) if site else None,
             kriged.planes if kriged else None,
         )
+        return self._canvas.refresh(scene.sources, program, planes, self._ground.planes, *layers)
+
+    def _bedrock(self, scene: Scene) -> Floats32:
+        planes = self._canvas.new_planes(len(self._planes))
+        self._canvas.invalidate()
+        self._run(scene, scene.recipe.bedrock_program(), planes)
+        return self._canvas.crop(planes)
 
     def _event_of(self, observations: Observations) -> str:
         require_one_event(observations)
@@ -156,7 +186,6 @@ class Engine:
         with self._lock:
             scene, target, options = self._scene, self._canvas.target, self._options
             _, planes, sigma = self._arrays(copy)
-            set_aside = [row for rows in self._set_aside.values() for row in rows]
             return Result(
                 target=target,
                 options=options,
@@ -164,11 +193,10 @@ class Engine:
                 recipe=scene.recipe if scene else None,
                 planes=planes,
                 sigma=sigma,
-                stations=StationTable.of(scene, self._bench, set_aside, options),
+                bedrock=self._bedrock(scene) if scene and options.layers else None,
+                stations=self._station_table(),
                 event=self._event,
-                horizontal=", ".join(sorted(set(scene.stations.horizontal.tolist()) - {""}))
-                if scene
-                else "",
+                event_facts=_event_facts(scene.stations, self._event) if scene else {},
                 sources=list(self._sources),
                 cautions=[*cautions(scene, self._ground, options), *far_points(target, planes[-1])]
                 if scene
@@ -180,7 +208,8 @@ def interpolate(observations: Observations, target: Target, **options: Any) -> x
     """Map one event onto a mesh or points.
 
     Keywords: `site`, `neighbours` (8; None for all), `space` ("log" or "linear"), `method`,
-    `vs30`, `vref_m_s`, `mask`, `max_distance_km`, `measures`, `uncertainty`, `suspects`,
+    `vs30`, `vref_m_s`, `mask`, `max_distance_km`, `measures`, `uncertainty`, `layers`,
+    `suspects`,
     `include` and `exclude`.
     """
     require_observations(observations)
@@ -221,3 +250,16 @@ def _krige(canvas: Canvas, scene: Scene, options: Options) -> "Kriged":
     if options.site and scene.ground.sites and scene.recipe.site_columns:
         noisiness = options.site.noisiness[scene.ground.sites.rows]
     return krige(canvas, scene.sources.xyz_m, scene.ln_bedrock, softness, trusted, noisiness)
+
+
+def _event_facts(stations: Observations, event: str) -> dict[str, Any]:
+    facts: dict[str, Any] = {
+        "horizontal": ", ".join(sorted(set(stations.horizontal.tolist()) - {""}))
+    }
+    if source := stations.hypocentres.get(event):
+        facts |= {
+            f"event_{name}": value for name, value in vars(source).items() if not np.isnan(value)
+        }
+    if not np.isnat(first := np.fmin.reduce(stations.time)):
+        facts["first_report"] = f"{np.datetime_as_string(first, 's')}Z"
+    return facts

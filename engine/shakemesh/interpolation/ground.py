@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from shakemesh.core.arrays import Flags, Floats, Ints, Texts
-from shakemesh.core.errors import InputError
 from shakemesh.core.fields import Vs30Source, fill_from_neighbours
 from shakemesh.core.observations import Observations
 from shakemesh.core.points import Points
@@ -14,6 +13,7 @@ from shakemesh.interpolation.canvas import Canvas
 from shakemesh.interpolation.kernels import steps
 from shakemesh.interpolation.options import Options
 from shakemesh.interpolation.program import ProgramBuilder
+from shakemesh.interpolation.scattered import ScatteredVs30
 from shakemesh.interpolation.site_layer import SiteLayer, StationSites
 from shakemesh.site.vs30 import clamped_ln, count_clamped
 
@@ -35,6 +35,7 @@ class Ground:
     def __init__(self, canvas: Canvas, options: Options) -> None:
         target, choice = canvas.target, options.vs30
         self._source = choice if isinstance(choice, Vs30Source) else None
+        self.emptiness = ""  # why there is nothing to map, if so
         self._sampled: dict[tuple[float, float], float] = {}
         vs30 = self._known_at_target(canvas) if choice != "none" else None
         lacking = np.isnan(vs30) if vs30 is not None else np.True_
@@ -56,6 +57,8 @@ class Ground:
                 layers["lacks_vs30"] = np.asarray(lacking)
         blank = _blank_cells(canvas, options, np.asarray(lacking) if self._source else None)
         self.blank_cells = int(np.count_nonzero(blank))
+        if options.mask and blank.all() and not self.emptiness:
+            self.emptiness = f"mask {options.mask.source.name} leaves nothing of the mapped area"
         if self.blank_cells:
             layers["blank"] = np.where(blank, np.float32(math.nan), np.float32(0))
         self._plane_of = {name: index for index, name in enumerate(layers)}
@@ -117,8 +120,9 @@ class Ground:
             return None if own is None or np.isnan(own).all() else own
         vs30 = self._source.vs30_at(target)
         vs30 = vs30 if own is None else np.where(np.isnan(own), vs30, own)
-        if np.isnan(vs30).all():
-            raise InputError(f"{self._source.source.name} has no Vs30 anywhere in the mapped area")
+        unrelated = isinstance(self._source, ScatteredVs30) and self._source.is_unrelated_to(target)
+        if np.isnan(vs30).all() or unrelated:
+            self.emptiness = f"{self._source.source.name} has no Vs30 anywhere in the mapped area"
         return vs30
 
     def _describe(self, known_at_target: bool, declined: bool) -> str:
@@ -141,6 +145,4 @@ def _blank_cells(canvas: Canvas, options: Options, no_data: Flags | None) -> Fla
         blank = blank | no_data
     if options.mask:
         blank = blank | ~options.mask.covers(target)
-        if blank.all():
-            raise InputError(f"mask {options.mask.source.name} leaves nothing of the mapped area")
     return blank

@@ -1,5 +1,6 @@
 """The choices that shape a map."""
 
+import hashlib
 import math
 import numbers
 from collections.abc import Collection, Sequence
@@ -26,6 +27,7 @@ class Options:
     max_distance_km: float | None = None
     measures: Sequence[str] | None = None
     uncertainty: bool = False
+    layers: bool = False
     suspects: Literal["flag", "drop"] = "flag"
     include: Collection[str] = ()
     exclude: Collection[str] = ()
@@ -91,6 +93,7 @@ class Options:
             "site": self.site
             and {key: self.site.provenance.get(key) for key in ("method", "created", "inputs")},
             "uncertainty": bool(self.uncertainty),
+            "layers": bool(self.layers),
             "suspects": self.suspects,
             "include": sorted(self.include),
             "exclude": sorted(self.exclude),
@@ -98,6 +101,19 @@ class Options:
             "max_distance_km": self.max_distance_km and float(self.max_distance_km),
             "measures": self.measures and list(self.measures),
         }
+
+    def identity(self) -> dict[str, Any]:
+        """Equal for two runs only if they would make the same map of the same readings."""
+        files = [
+            x.source.sha256 for x in (self.vs30, self.mask) if isinstance(x, Vs30Source | Mask)
+        ]
+        site = (
+            self.site
+            and hashlib.sha256(
+                self.site.ln_ratio.tobytes() + self.site.sites.lon.tobytes()
+            ).hexdigest()
+        )
+        return self.provenance() | {"site": site, "files": files}
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
         if not holds:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from shakemesh.core import si
 from shakemesh.core.arrays import Floats
-from shakemesh.core.columns import Column, to_ln_amplitude
-from shakemesh.core.products import INTENSITY_PER_LN_SI, PGV, SI, Products, Route
+from shakemesh.core.columns import Column, from_ln_amplitude, to_ln_amplitude
+from shakemesh.core.products import ESTIMATES, INTENSITY_PER_LN_SI, PGV, SI, Products, Route
 from shakemesh.interpolation.ground import Ground, StationGround
 from shakemesh.interpolation.kernels import steps
 from shakemesh.interpolation.kernels.records import Program
@@ -107,6 +108,28 @@ class Recipe:
             scale += slopes[motion]
             constants[step] = scale, cap, -scale * min(math.log(self._options.vref), cap)
         return self.program._replace(constants=constants)
+
+    def bedrock_program(self) -> Program:
+        """The program without its amplification."""
+        constants = self.program.constants.copy()
+        amplifying = self.program.operations[:, 0] == steps.ADD_SITE
+        amplifying[list(self._relation_step.values())] = True
+        constants[amplifying, ::2] = 0
+        return self.program._replace(constants=constants)
+
+    def station_bedrock(self, values: Floats, under: StationGround) -> Floats:
+        """Outputs x stations; NaN for the outputs that are estimates."""
+        products = self.products
+        measured = [products.route(column) not in ESTIMATES for column in products.outputs]
+        columns = tuple(compress(products.outputs, measured))
+        table = np.full((len(measured), len(values)), np.nan)
+        if self.has_vs30 or under.sites:
+            table[measured] = from_ln_amplitude(
+                self.ln_bedrock_of(columns, values, under), columns
+            ).T
+        else:
+            table[measured] = products.readings(columns, values).T
+        return table
 
     def _mix(self, columns: tuple[Column, ...]) -> tuple[list[int], Floats]:
         if columns not in self._mixes:

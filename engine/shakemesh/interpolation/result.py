@@ -38,9 +38,10 @@ class Result:
     recipe: Recipe | None  # None while no station is in the map
     planes: Floats32  # the outputs, then nearest_km
     sigma: Floats32 | None
+    bedrock: Floats32 | None
     stations: StationTable
     event: str
-    horizontal: str
+    event_facts: dict[str, Any]
     sources: list[Source]
     cautions: list[str]
 
@@ -59,14 +60,31 @@ class Result:
                     attributes["ancillary_variables"] = f"{name}_sigma"
                     spread = _sigma_attributes(columns[0]) | located
                     variables[f"{name}_sigma"] = (*periods, *dimensions), self.sigma[place], spread
-                readings[f"station_{name}"] = (
-                    (*periods, "station"),
-                    self.stations.readings[place].astype(np.float32),
-                    {
-                        "long_name": f"{attributes['long_name']} at the station",
+                if self.bedrock is not None:
+                    for kind, (values, facts) in _explanation(
+                        columns[0], self.planes[place], self.bedrock[place]
+                    ).items():
+                        variables[f"{name}_{kind}"] = (
+                            (*periods, *dimensions),
+                            values,
+                            facts | located,
+                        )
+                tables = {
+                    "": (self.stations.readings, "at"),
+                    "_bedrock": (self.stations.bedrock, "on bedrock under"),
+                }
+                for suffix, (table, where) in list(tables.items())[
+                    : 2 - ("estimated_from" in attributes)
+                ]:
+                    facts = {
+                        "long_name": f"{attributes['long_name']} {where} the station",
                         "units": attributes["units"],
-                    },
-                )
+                    }
+                    readings[f"station_{name}{suffix}"] = (
+                        (*periods, "station"),
+                        table[place].astype(np.float32),
+                        facts,
+                    )
         attributes = {"long_name": "Distance to the nearest station used", "units": "km"}
         variables["nearest_km"] = dimensions, self.planes[-1], attributes | located
         variables |= self._station_variables() | readings
@@ -143,7 +161,7 @@ class Result:
             "format_version": FORMAT_VERSION,
             "version": __version__,
             "event": self.event,
-            "horizontal": self.horizontal,
+            **self.event_facts,
             "settings": json.dumps(options.provenance(), ensure_ascii=False),
             "inputs": json.dumps([asdict(source) for source in sources], ensure_ascii=False),
             "amplification": amplification,
@@ -189,3 +207,20 @@ def _basis(recipe: Recipe, column: Column) -> str:
 def _sigma_attributes(column: Column) -> dict[str, str]:
     of = "" if column.measure.per_ln_amplitude else "ln "
     return {"long_name": f"Standard deviation of {of}{column.measure.title}", "units": "1"}
+
+
+def _explanation(
+    column: Column, surface: Floats32, bedrock: Floats32
+) -> dict[str, tuple[Floats32, dict[str, str]]]:
+    measure, additive = column.measure, bool(column.measure.per_ln_amplitude)
+    title = f"{measure.title} at the surface {'minus' if additive else 'over'} that on bedrock"
+    return {
+        "bedrock": (
+            bedrock,
+            {"long_name": f"{measure.title} on bedrock", "units": measure.cf_unit},
+        ),
+        "amplification": (
+            surface - bedrock if additive else surface / bedrock,
+            {"long_name": title, "units": "1"},
+        ),
+    }

@@ -6,7 +6,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.fields import VS30_NEIGHBOURS, fill_from_neighbours
-from shakemesh.core.geodesy import earth_centred_m
+from shakemesh.core.geodesy import distance_from_box_km, earth_centred_m
 from shakemesh.core.points import Points, Target
 from shakemesh.core.provenance import Source
 from shakemesh.interpolation.canvas import Canvas
@@ -34,10 +34,10 @@ class ScatteredVs30:
         canvas = Canvas(target)
         planes = canvas.new_planes(2)
         canvas.refresh(sources, ProgramBuilder(1).build(), planes)
-        ln_blend, nearest_km = canvas.crop(planes)
-        return np.asarray(
-            np.exp(ln_blend) * (1 if nearest_km.min() <= self.unrelated_km else np.nan)
-        )
+        return np.asarray(np.exp(canvas.crop(planes[:1])[0]))
+
+    def is_unrelated_to(self, target: Target) -> bool:
+        return bool(distance_from_box_km(self.lon, self.lat, target.bbox).min() > self.unrelated_km)
 
     def vs30_near(self, points: Points) -> Floats:
         return fill_from_neighbours(self.lon, self.lat, self.vs30, points)

@@ -21,6 +21,7 @@ class StationTable:
     status: Texts
     reason: Texts
     readings: Floats  # outputs x stations
+    bedrock: Floats
 
     @classmethod
     def of(
@@ -42,6 +43,7 @@ class StationTable:
                     bench.status,
                     bench.reasons,
                     readings,
+                    readings * np.nan,
                 )
             )
         if set_aside or not parts:
@@ -76,6 +78,7 @@ def _in_map(scene: Scene, options: Options) -> StationTable:
         status,
         notes,
         readings,
+        scene.recipe.station_bedrock(stations.values, scene.ground),
     )
     return StationTable(*(column[..., order] for column in columns))
 
@@ -91,4 +94,5 @@ def _set_aside(rows: list[SetAside], outputs: int) -> StationTable:
             [": ".join(filter(None, [r.origin, r.reason])) for r in rows], dtype=object
         ),
         readings=np.full((outputs, len(rows)), np.nan),
+        bedrock=np.full((outputs, len(rows)), np.nan),
     )

@@ -30,6 +30,11 @@ def read_observation_table(
     return replace(observations, hypocentres=hypocentres_in(table))
 
 
+def read_report_table(source: TableInput, options: TableOptions) -> Table:
+    """Just the columns that a live report can have."""
+    return read_table(source, _FIELDS, options, fields.Field.of_column)
+
+
 def observations_of(table: Table, has_station_list: bool) -> Observations:
     table.require("station")
     if has_positions(table):

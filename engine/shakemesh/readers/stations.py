@@ -26,10 +26,12 @@ class StationList:
     facts: dict[str, Floats]  # lon, lat, vs30 and vs20 of each station
     problems: dict[str, str]  # stations whose entry cannot be trusted
 
-    def complete(self, readings: Observations, require_positions: bool = True) -> Observations:
+    def complete(
+        self, readings: Observations, require_positions: bool = True, quiet: bool = False
+    ) -> Observations:
         """Fill in what each row lacks; what it states itself stands."""
         names, unknown = readings.station.tolist(), np.full(len(_FACTS), np.nan)
-        if names and not any(name in self.facts for name in names):
+        if names and not quiet and not any(name in self.facts for name in names):
             warn(
                 f"{self.source.name} lists none of the stations that reported: it has "
                 f"{some_of(self.facts, 3)}, and they are {some_of(names, 3)}"

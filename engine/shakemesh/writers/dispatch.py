@@ -1,9 +1,8 @@
 """Choosing a writer by the output's name."""
 
 import importlib
-import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from shakemesh.core.errors import InputError
 from shakemesh.core.maps import FORMAT
@@ -18,6 +17,9 @@ _WRITERS = {
     ".zarr": ("zarr_store", {"mesh", "points"}),
     ".png": ("png", {"mesh", "points"}),
     ".csv": ("csv_table", {"points"}),
+    ".tif": ("geotiff", {"mesh"}),
+    ".tiff": ("geotiff", {"mesh"}),
+    ".nc": ("netcdf", {"mesh", "points"}),
 }
 
 
@@ -32,16 +34,9 @@ def check_output(path: Path, on_mesh: bool) -> None:
     check_replaceable(path, FORMAT if ending == ".zarr" else None)
 
 
-def write(result: "xr.Dataset", path: str | os.PathLike[str], **style: Any) -> None:
-    """Save a result in the format that the path's ending names, replacing it atomically.
-
-    Pictures take `show` (the measure to draw), `title` and `credit`.
-    """
-    path = Path(path)
-    if getattr(result, "attrs", {}).get("format") != FORMAT:
-        raise InputError("only a result of interpolate or Engine.snapshot can be written")
+def write(result: "xr.Dataset", path: Path, style: Style) -> None:
     check_output(path, on_mesh="point" not in result.dims)
     ending = path.suffix.lower()
     writer = importlib.import_module(f"shakemesh.writers.{_WRITERS[ending][0]}")
     with replacing(path, FORMAT if ending == ".zarr" else None) as draft:
-        writer.write(result, draft, Style(**style).for_file(result, path))
+        writer.write(result, draft, style.for_file(result, path))

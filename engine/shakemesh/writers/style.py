@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -15,18 +16,22 @@ class Style:
     show: str | None = None
     title: str | None = None
     credit: str | None = None
+    excel: bool = False
+    hold_out: Any = None  # scores for a report
+    stem: str = ""  # of the output's name, which can say what it should hold
 
     def for_file(self, result: xr.Dataset, path: Path) -> "Style":
         """A file named after a measure, such as pga.png, shows that measure."""
+        style = replace(self, stem=path.stem.lower())
         try:
-            named = Column.parse(path.stem.lower().removesuffix("_sigma"))
+            named = Column.parse(style.stem.removesuffix("_sigma"))
         except InputError:
-            return self
+            return style
         if self.show is None and any(layer.column == named for layer in layers_of(result)):
-            return replace(self, show=path.stem.lower())
+            return replace(style, show=style.stem)
         if (
             path.suffix.lower() == ".png"
             and (drawn := choose_layer(result, self.show).column) != named
         ):
             warn(f"{path.name} shows {drawn.name}, not {named.name}")
-        return self
+        return style

@@ -20,8 +20,8 @@ EXP = 4  # target = e^source
 LOG = 5  # target = ln source
 ZERO_IF_NAN = 6  # target = source, or 0 where that is NaN
 ARC_KM = 7  # target = distance along the surface, from a squared straight line in m²
-ADD_SITE = 8  # target += a site plane
-ADD_KRIGED = 9  # target += a kriged plane
+ADD_SITE = 8  # target += scale x a site plane
+ADD_KRIGED = 9  # target += scale x a kriged plane
 
 _BEND = 1 / MEAN_RADIUS_KM**2
 
@@ -49,7 +49,7 @@ def run_steps(
             stack = layers.site if operation == ADD_SITE else layers.kriged
             for row in range(TILE):
                 term = get(stack, plane_row(cells, origin, corner, row))
-                put(slots, target + row, get(slots, target + row) + term)
+                put(slots, target + row, multiply_add(term, scale, get(slots, target + row)))
         elif operation == SCALE:
             for row in range(TILE):
                 put(slots, target + row, multiply_add(get(slots, source + row), scale, offset))

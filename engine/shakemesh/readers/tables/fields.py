@@ -46,7 +46,8 @@ STATION = Field(
         "stationid", "stationcode", "観測点コード", "観測点番号", "観測点id", "地点コード",
         "地点番号",
         "siteid", "sitecode", "sta", "code", "観測点", "site", "sensorid", "sensor", "id",
-        "stationname", "観測点名", "地点名", "地点", "sitename", "name", "名称",
+        "stationname", "観測点名", "地点名", "地点", "sitename", "name", "名称", "facility",
+        "施設名",
     ),
 )  # fmt: skip
 EVENT = Field(

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from shakemesh.core.columns import Column
 from shakemesh.core.errors import InputError, some_of
@@ -26,6 +27,7 @@ class Header:
     rank: int  # lower for a spelling that more surely means this field
 
 
+@lru_cache(maxsize=4096)
 def fold(text: str) -> str:
     """Drop differences of width, case and invisible characters."""
     text = unicodedata.normalize("NFKC", text).casefold()
@@ -46,7 +48,7 @@ class Vocabulary:
     def __init__(
         self, fields: Sequence[Field], options: TableOptions, measures: MeasureFields
     ) -> None:
-        self._measures = measures
+        self._measures, self._remembered = measures, lru_cache(maxsize=1024)(self._match)
         self._fields = {field.name: field for field in fields}
         if measures:
             scalars = (m for m in MEASURES.values() if not m.is_spectrum)
@@ -68,8 +70,9 @@ class Vocabulary:
         raise InputError(f"{name!r} is not a column here; choose from {some_of(self._fields, 30)}")
 
     def match(self, header: str) -> Header | None:
-        if len(header) > _LONGEST_HEADER:
-            return None
+        return self._remembered(header) if len(header) <= _LONGEST_HEADER else None
+
+    def _match(self, header: str) -> Header | None:
         text = fold(header)
         if field := self.mapped.get(text):
             units = (unit for _, unit, _ in _readings(text) if unit in field.units)
@@ -112,3 +115,21 @@ def _squeeze(name: str) -> str:
 
 def _is_zone(unit: str) -> bool:
     return unit in ("utc", "jst", "gmt")
+
+
+def vocabulary_for(
+    fields: Sequence[Field], options: TableOptions, measures: MeasureFields
+) -> Vocabulary:
+    """Kept between calls: a live service reads the same headers thousands of times."""
+    key = tuple(map(id, fields)), tuple(options.columns.items()), measures
+    if (held := _VOCABULARIES.get(key)) is None:
+        if len(_VOCABULARIES) > 64:
+            _VOCABULARIES.clear()
+        held = _VOCABULARIES[key] = (
+            Vocabulary(fields, options, measures),
+            tuple(fields),
+        )  # keeps the ids taken
+    return held[0]
+
+
+_VOCABULARIES: dict[object, tuple[Vocabulary, object]] = {}

@@ -25,7 +25,7 @@ def parse_json(text: str, name: str, decoder: json.JSONDecoder | None = None) ->
 
 def rows_of_json(text: str, name: str) -> Iterator[tuple[int, Sequence[Any]]]:
     """The keys as a header row, then each object's values."""
-    records = [(number, _flattened(record)) for number, record in _records(text, name)]
+    records = [(number, _flattened(record)) for number, record in json_records(text, name)]
     keys = list(dict.fromkeys(k for _, r in records if isinstance(r, dict) for k in r))
     if not keys:
         raise InputError(f"{name} holds no rows")
@@ -40,7 +40,7 @@ def rows_of_json(text: str, name: str) -> Iterator[tuple[int, Sequence[Any]]]:
             )
 
 
-def _records(text: str, name: str) -> list[tuple[int, Any]]:
+def json_records(text: str, name: str) -> list[tuple[int, Any]]:
     try:
         whole = parse_json(text, name, _DECODER)
     except InputError:

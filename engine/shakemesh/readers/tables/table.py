@@ -18,7 +18,7 @@ from shakemesh.readers.tables import fields as known
 from shakemesh.readers.tables.binding import Binding, bind, refuse_stray_units
 from shakemesh.readers.tables.fields import Field, MeasureFields
 from shakemesh.readers.tables.grid import Chunk, Grid, grid_of_file, grid_of_frame
-from shakemesh.readers.tables.headers import Vocabulary, fold
+from shakemesh.readers.tables.headers import Vocabulary, fold, vocabulary_for
 from shakemesh.readers.tables.json_rows import Unreadable
 from shakemesh.readers.tables.numbers import decimal_marks, to_numbers
 from shakemesh.readers.tables.options import TableOptions
@@ -91,7 +91,7 @@ def read_table(
     measures: MeasureFields = None,
     keep_typed: bool = False,
 ) -> Table:
-    vocabulary = Vocabulary([*fields, known.UNIT], options, measures)
+    vocabulary = vocabulary_for([*fields, known.UNIT], options, measures)
     if isinstance(source, pd.DataFrame):
         grid = grid_of_frame(source)
     else:

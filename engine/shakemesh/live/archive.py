@@ -1,0 +1,93 @@
+"""Maps for readers and for the disk, made away from the compute loop."""
+
+import json
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import xarray as xr
+
+from shakemesh.core.errors import InputError
+from shakemesh.core.names import safe_file_name
+from shakemesh.exporting import write
+from shakemesh.live.config import Refusal
+from shakemesh.live.events import EventMap, EventState, stored_events
+from shakemesh.live.pipeline import Pipeline
+from shakemesh.live.telemetry import log
+from shakemesh.readers.maps import read_map
+
+
+class Archive:
+    def __init__(self, pipeline: Pipeline, store: Path) -> None:
+        self._pipeline, self._folder = pipeline, store / "maps"
+        self._rebuilt: EventMap | None = None
+        self._rebuilding = threading.Lock()
+        self._saved_s: dict[str, float] = {}
+
+    def path_of(self, event: str) -> Path:
+        return self._folder / f"{safe_file_name(event)}.zarr"
+
+    @contextmanager
+    def opened(self, state: EventState, revision: int | None = None) -> Iterator[EventMap]:
+        """One whole revision, by default the latest. Be brief: the compute loop may be waiting."""
+        if held := self._pipeline.map_in_memory(state.id):
+            with held.lock:
+                if held.state.id == state.id and revision in (None, held.state.revision):
+                    yield held
+                    return
+        with self._rebuilding:
+            yield self._rebuild(self._pipeline.state_of(state.id) or state, revision)
+
+    def dataset(self, state: EventState, revision: int | None = None) -> xr.Dataset:
+        if state.setup != self._pipeline.setup and state.saved_revision == (
+            revision or state.revision
+        ):
+            return read_map(self.path_of(state.id))  # made under other settings
+        with self.opened(state, revision) as held:
+            return held.engine.snapshot().assign_attrs(revision=held.state.revision, event=state.id)
+
+    def save_due(self, everything: bool = False) -> None:
+        """Save closed events, and open ones that have not been saved for a while."""
+        pipeline, now_s = self._pipeline, time.monotonic()
+        behind = "json_extract(state, '$.revision') > json_extract(state, '$.saved_revision')"
+        for state in stored_events(pipeline.journal, behind):
+            waited_s = now_s - self._saved_s.setdefault(state.id, now_s)
+            failed = waited_s < 0
+            if not everything and (
+                failed or (state.open and waited_s < pipeline.config.save_every_s)
+            ):
+                continue
+            try:
+                with pipeline.metrics.stage.labels("save").time():
+                    result = self.dataset(state)
+                    write(result, self.path_of(state.id))
+                pipeline.mark_saved(state.id, result.attrs["revision"])
+                del self._saved_s[state.id]
+            except Exception:  # the journal still has it; try again later
+                self._saved_s[state.id] = time.monotonic() + pipeline.config.save_every_s
+                pipeline.metrics.failures.labels("save").inc()
+                log("saving failed", logging.ERROR, trace=True, event=state.id)
+
+    def _rebuild(self, state: EventState, revision: int | None) -> EventMap:
+        pipeline, revision = self._pipeline, state.revision if revision is None else revision
+        found = pipeline.journal.query(
+            "SELECT excluded, setup, description FROM revisions "
+            "JOIN setups ON setups.number = setup "
+            "WHERE event = ? AND revisions.number = ?",
+            state.id, min(revision, 2**62),
+        )  # fmt: skip
+        if not found:
+            raise InputError(f"event {state.id!r} has no revision {revision}")
+        excluded, setup, description = found[0]
+        if setup != pipeline.setup:
+            raise Refusal(f"that revision was made under other settings: {description}", 409)
+        held = self._rebuilt = self._rebuilt or EventMap.new(pipeline.config)
+        if (held.state.id, held.state.revision) != (state.id, revision):
+            reports = [report for _, report in pipeline.journal.reports_of(state.id, revision)]
+            past = replace(state, revision=revision, excluded=tuple(json.loads(excluded)))
+            held.restore(past, reports, pipeline.config)
+        return held

@@ -1,0 +1,78 @@
+"""What a live service maps, how it tells events apart, and its limits."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from shakemesh.core.errors import InputError, ShakemeshError
+from shakemesh.core.mesh import Mesh
+from shakemesh.core.points import Points
+from shakemesh.core.zones import Threshold, Zones
+from shakemesh.interpolation.options import Options
+from shakemesh.readers.stations import StationList
+from shakemesh.readers.tables.options import TableOptions
+
+DEFAULT_TRIGGERS = ("si=0.5", "pgv=0.5", "pga=5", "intensity=1.5")
+
+
+class Refusal(ShakemeshError):
+    """Reports were not taken, and nothing of them was stored."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status  # as HTTP: 413 will never pass; 429 and 507 may, later
+
+
+@dataclass(frozen=True)
+class Limits:
+    body_bytes: int = 16 << 20
+    stations: int = 20_000  # in one event
+    columns: int = 64
+    open_events: int = 256
+    queue: int = 100_000  # reports on disk but not yet in a map
+    maps_in_memory: int = 3  # other open events are rebuilt from the journal when they are needed
+    name_length: int = 128
+
+
+@dataclass(frozen=True, kw_only=True)
+class LiveConfig:
+    mesh: Mesh
+    options: Mapping[str, Any] = field(default_factory=dict)  # the Engine's keywords
+    stations: StationList | None = None
+    table: TableOptions = field(default_factory=TableOptions)
+    zones: Zones | None = None
+    facilities: Points | None = None
+    thresholds: Sequence[str | float] = ()
+    triggers: Sequence[str | float] = DEFAULT_TRIGGERS
+    trigger_stations: int = 3
+    quiet_s: float = 60.0
+    save_every_s: float = 30.0
+    limits: Limits = field(default_factory=Limits)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mesh, Mesh):
+            raise InputError("a live map needs a Mesh; give points as facilities")
+        if not (self.quiet_s > 0 and self.trigger_stations >= 1):
+            raise InputError("the quiet period and the number of trigger stations must be positive")
+        _ = self.default_thresholds, self.trigger_levels
+
+    @cached_property
+    def default_thresholds(self) -> list[Threshold]:
+        return [Threshold.parse(text) for text in self.thresholds]
+
+    @cached_property
+    def trigger_levels(self) -> list[Threshold]:
+        return [Threshold.parse(text) for text in self.triggers]
+
+    @cached_property
+    def description(self) -> str:
+        """All that shapes the map. A revision can be rebuilt only under the same."""
+        options = Options(**self.options)
+        mesh = {
+            "cell": self.mesh.cell,
+            "crs": self.mesh.crs,
+            "bbox": [round(x, 8) for x in self.mesh.bbox],
+        }
+        return json.dumps({"mesh": mesh} | options.identity(), ensure_ascii=False)

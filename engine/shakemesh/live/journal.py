@@ -1,0 +1,171 @@
+"""The journal: every accepted report, and which revision of which event each one entered."""
+
+import json
+import secrets
+import sqlite3
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from shakemesh.core.errors import InputError, ShakemeshError
+from shakemesh.live.config import Refusal
+from shakemesh.live.reports import Report
+
+FORMAT_VERSION = 1
+FILE_NAME = "journal.sqlite"
+_APPLICATION_ID = 0x53484B4D  # "SHKM"
+
+_SCHEMA = f"""
+BEGIN;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE facts (name TEXT PRIMARY KEY, value);
+CREATE TABLE reports (
+    sequence INTEGER PRIMARY KEY, event TEXT, station TEXT, time_us INTEGER, timed INTEGER,
+    triggered INTEGER, received_us INTEGER, horizontal TEXT, columns TEXT, numbers BLOB
+);
+CREATE INDEX unnamed_reports ON reports (triggered, time_us) WHERE event = '';
+CREATE TABLE members (
+    event TEXT, sequence INTEGER, revision INTEGER, PRIMARY KEY (event, sequence)
+) WITHOUT ROWID;
+CREATE TABLE events (id TEXT PRIMARY KEY, first_us INTEGER, last_us INTEGER, state TEXT);
+CREATE INDEX events_by_time ON events (last_us);
+CREATE TABLE revisions (
+    event TEXT, number INTEGER, published_us INTEGER, excluded TEXT, setup INTEGER,
+    PRIMARY KEY (event, number)
+) WITHOUT ROWID;
+CREATE TABLE setups (number INTEGER PRIMARY KEY, description TEXT UNIQUE);
+CREATE TABLE alerts (
+    number INTEGER PRIMARY KEY, event TEXT, kind TEXT, name TEXT, body TEXT, sent INTEGER DEFAULT 0,
+    UNIQUE (event, kind, name)
+);
+CREATE TABLE rejections (received_us INTEGER, source TEXT, row INTEGER, reason TEXT);
+CREATE TABLE files (name TEXT PRIMARY KEY, signature TEXT);
+COMMIT;
+"""
+_FIELDS = ", ".join(Report._fields)
+_KEPT_REJECTIONS = 100_000
+
+Statement = tuple[str, Sequence[Sequence[Any]]]  # SQL, and the rows to run it with
+
+
+class Journal:
+    """One connection, shared by all threads in turn."""
+
+    def __init__(self, store: Path) -> None:
+        try:
+            store.mkdir(parents=True, exist_ok=True)
+            # The system releases this lock when the process dies, however it dies.
+            self._owner = FileLock(store / "lock", thread_local=False)
+            self._owner.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"another server is using the store {store}") from None
+        except OSError as error:
+            raise InputError(f"cannot use {store} as a store: {error.strerror}") from None
+        self._lock = threading.RLock()
+        try:
+            self._db = sqlite3.connect(
+                store / FILE_NAME, isolation_level=None, check_same_thread=False
+            )
+            self._prepare(store / FILE_NAME)
+        except (sqlite3.Error, ShakemeshError) as error:
+            self._owner.release()
+            raise InputError(f"cannot open the journal in {store}: {error}") from None
+
+    def _prepare(self, path: Path) -> None:
+        if not self.query("SELECT 1 FROM sqlite_master"):
+            self._db.executescript(_SCHEMA)
+        if self.value("PRAGMA application_id") != _APPLICATION_ID:
+            raise InputError(f"{path.name} is another program's database")
+        if (version := self.value("PRAGMA user_version")) > FORMAT_VERSION:
+            raise InputError(
+                f"its format version is {version}, newer than this shakemesh: upgrade it"
+            )
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute("PRAGMA synchronous = FULL")  # an acknowledged report survives a power cut
+        if self.fact("id") is None:
+            self.write([set_fact("id", secrets.token_hex(6))])
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+        self._owner.release()
+
+    def query(self, sql: str, *parameters: Any) -> list[Any]:
+        with self._lock:
+            return self._db.execute(sql, parameters).fetchall()
+
+    def value(self, sql: str, *parameters: Any) -> Any:
+        rows = self.query(sql, *parameters)
+        return rows[0][0] if rows else None
+
+    def fact(self, name: str) -> Any:
+        return self.value("SELECT value FROM facts WHERE name = ?", name)
+
+    def write(self, statements: Iterable[Statement]) -> None:
+        """All or nothing, and on disk on return."""
+        with self._transaction():
+            for sql, rows in statements:
+                self._db.executemany(sql, rows)
+
+    def append(self, reports: Sequence[Report], also: Iterable[Statement] = ()) -> int:
+        """Returns the sequence number of the last report."""
+        marks = ", ".join("?" * len(Report._fields))
+        with self._lock:
+            self.write([(f"INSERT INTO reports ({_FIELDS}) VALUES ({marks})", reports), *also])
+            return self.last_sequence()
+
+    def last_sequence(self) -> int:
+        return int(self.value("SELECT max(sequence) FROM reports") or 0)
+
+    def reports(self, where: str, *parameters: Any) -> list[tuple[int, Report]]:
+        """`where` is always the program's own SQL; values go in `parameters`."""
+        rows = self.query(f"SELECT sequence, {_FIELDS} FROM reports WHERE {where}", *parameters)
+        return [(row[0], Report._make(row[1:])) for row in rows]
+
+    def reports_of(self, event: str, revision: int) -> list[tuple[int, Report]]:
+        chosen = "SELECT sequence FROM members WHERE event = ? AND revision <= ?"
+        return self.reports(f"sequence IN ({chosen}) ORDER BY sequence", event, revision)
+
+    def setup_number(self, description: str) -> int:
+        if not self.query("SELECT 1 FROM setups WHERE description = ?", description):
+            self.write([("INSERT INTO setups (description) VALUES (?)", [(description,)])])
+        return int(self.value("SELECT number FROM setups WHERE description = ?", description))
+
+    def alerts(self, where: str, *parameters: Any) -> list[dict[str, Any]]:
+        rows = self.query(f"SELECT body FROM alerts WHERE {where} ORDER BY number", *parameters)
+        return [json.loads(body) for (body,) in rows]
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                self._db.execute("BEGIN IMMEDIATE")
+                yield
+                self._db.execute("COMMIT")
+            except sqlite3.OperationalError as error:
+                raise Refusal(f"the journal cannot be written: {error}", 507) from None
+            finally:
+                if self._db.in_transaction:
+                    self._db.execute("ROLLBACK")
+
+
+def set_fact(name: str, value: object) -> Statement:
+    return "INSERT OR REPLACE INTO facts VALUES (?, ?)", [(name, value)]
+
+
+def note_rejections(
+    received_us: int, source: str, rejected: Sequence[dict[str, Any]]
+) -> list[Statement]:
+    """MQTT and folders have no one to answer, so reasons are kept here."""
+    rows = [(received_us, source, entry["row"], entry["reason"]) for entry in rejected]
+    prune = "DELETE FROM rejections WHERE rowid <= (SELECT max(rowid) FROM rejections) - ?"
+    return (
+        [("INSERT INTO rejections VALUES (?, ?, ?, ?)", rows), (prune, [(_KEPT_REJECTIONS,)])]
+        if rows
+        else []
+    )

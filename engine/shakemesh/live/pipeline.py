@@ -1,0 +1,358 @@
+"""The compute loop's step: all that has arrived becomes revisions and alerts."""
+
+import json
+import logging
+import threading
+import time
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shakemesh.core.errors import InputError
+from shakemesh.live import grouping
+from shakemesh.live.alerts import Watch
+from shakemesh.live.config import LiveConfig, Refusal
+from shakemesh.live.events import EventMap, EventState, iso_time, stored_events
+from shakemesh.live.gate import Gate
+from shakemesh.live.journal import Journal, Statement, set_fact
+from shakemesh.live.reports import Report
+from shakemesh.live.telemetry import Metrics, log, to_json
+
+Numbered = list[tuple[int, Report]]
+
+
+@dataclass(frozen=True)
+class Notice:
+    """What goes out on the stream: a "revision", an "alert", or a "closed" event."""
+
+    kind: str
+    body: dict[str, Any]
+
+
+@dataclass
+class _Step:
+    newest: int
+    started_us: int = field(default_factory=lambda: time.time_ns() // 1000)
+
+
+class Pipeline:
+    """Nothing is published before it is in the journal, so a restart can only repeat work."""
+
+    def __init__(self, config: LiveConfig, store: Path) -> None:
+        self.config, self.metrics, self.watch = config, Metrics(), Watch(config)
+        self._spare = [
+            EventMap.new(config)
+        ]  # before the journal, so that bad settings leave no store
+        self.journal = Journal(store)
+        self.setup = self.journal.setup_number(config.description)
+        self.processed = int(self.journal.fact("processed") or 0)
+        self.gate = Gate(config, self.journal, self.metrics, lambda: self.processed)
+        self.listeners: list[Callable[[Notice], None]] = []
+        self._turn = threading.RLock()
+        self._maps: OrderedDict[str, EventMap] = OrderedDict()
+        self._unwritten: list[Statement] = []
+        self._open = {s.id: s for s in stored_events(self.journal, "json_extract(state, '$.open')")}
+        self._heard_s = dict.fromkeys(self._open, time.monotonic())
+        self._last_alert = int(self.journal.value("SELECT max(number) FROM alerts") or 0)
+        self._fired: dict[str, set[tuple[str, str]]] = {}
+        self.metrics.queue.set_function(lambda: self.gate.sequence - self.processed)
+        self.metrics.open_events.set_function(lambda: len(self._open))
+
+    def warm(self) -> None:
+        """Compile the kernels, prepare the engines, and take up the events that were open."""
+        west, south, east, north = self.config.mesh.bbox
+        places = zip(np.linspace(west, east, 9), np.linspace(south, north, 9), strict=True)
+        site = self.config.options.get("site")
+        columns = [column.name for column in site.columns] if site else ["si"]
+        reports = [
+            Report(
+                "",
+                str(n),
+                0,
+                True,
+                True,
+                0,
+                "",
+                " ".join(columns),
+                np.array([*at, 400, *[n + 1.0] * len(columns)]).tobytes(),
+            )
+            for n, at in enumerate(places)
+        ]
+        with self._turn:
+            self._spare += [
+                EventMap.new(self.config) for _ in range(self.config.limits.maps_in_memory - 1)
+            ]
+            for spare in self._spare:
+                spare.restore(EventState("warm-up"), reports, self.config)
+            self._spare[-1].engine.snapshot()
+            for state in sorted(self._open.values(), key=lambda state: state.updated_us):
+                self._revise(state, [], _Step(self.processed), force=state.setup != self.setup)
+            self.step()
+
+    def state_of(self, event: str) -> EventState | None:
+        return self._open.get(event) or next(
+            iter(stored_events(self.journal, "id = ?", event)), None
+        )
+
+    def states(self, most: int) -> list[EventState]:
+        """The latest first."""
+        stored = stored_events(
+            self.journal, "1 ORDER BY json_extract(state, '$.updated_us') DESC LIMIT ?", most
+        )
+        merged = {state.id: state for state in stored} | dict(self._open)
+        return sorted(merged.values(), key=lambda state: -state.updated_us)[:most]
+
+    def map_in_memory(self, event: str) -> EventMap | None:
+        """Check under its lock that it is still this event's: engines are used again."""
+        return self._maps.get(event)
+
+    def step(self) -> None:
+        with self._turn:
+            self._flush()
+            arrived = self.journal.reports("sequence > ? ORDER BY sequence", self.processed)
+            if arrived:
+                step = _Step(arrived[-1][0])
+                self.metrics.stage.labels("wait").observe(
+                    (step.started_us - arrived[0][1].received_us) / 1e6
+                )
+                for state, reports in self._by_event(arrived, step):
+                    self._revise(state, reports, step)
+                self.processed = step.newest
+                self._unwritten.append(set_fact("processed", step.newest))
+            self._close_quiet_events()
+
+    def set_excluded(self, event: str, station: str, excluded: bool) -> EventState:
+        with self._turn:
+            state = self.state_of(event)
+            if state is None:
+                raise InputError(f"there is no event {event!r}")
+            held = self._map_of(state)
+            if station not in held.standing.of:
+                raise InputError(f"station {station!r} has not reported in event {event!r}")
+            stations = (
+                set(state.excluded) | {station} if excluded else set(state.excluded) - {station}
+            )
+            if stations != set(state.excluded):
+                self.journal.write(
+                    [*self._unwritten, set_fact("processed", self.processed)]
+                )  # or refuse
+                self._unwritten.clear()
+                log(
+                    "station excluded" if excluded else "station restored",
+                    event=event,
+                    station=station,
+                )
+                self._revise(
+                    replace(state, excluded=tuple(sorted(stations))),
+                    [],
+                    _Step(self.processed),
+                    force=True,
+                )
+            return self.state_of(event) or state
+
+    def mark_saved(self, event: str, revision: int) -> None:
+        with self._turn:
+            if state := self.state_of(event):
+                self._record(replace(state, saved_revision=revision))
+
+    def close(self) -> None:
+        with self._turn:
+            self._flush()
+            self.journal.close()
+
+    def _by_event(self, arrived: Numbered, step: _Step) -> Iterator[tuple[EventState, Numbered]]:
+        named = defaultdict(list)
+        for sequence, report in arrived:
+            named[report.event].append((sequence, report))
+        unnamed = [report for _, report in named.pop("", [])]
+        for event, reports in named.items():
+            yield self.state_of(event) or self._new_state(event), reports
+        for run in grouping.runs_of(unnamed, self.journal, step.newest, self.config):
+            state, *absorbed = run.events or [
+                self._new_state(grouping.new_event_id(run, self.journal))
+            ]
+            for other in absorbed:
+                self._fired_in(state.id).update(self._fired_in(other.id))
+                self._close(replace(other, merged_into=state.id))
+            state = replace(
+                self.state_of(state.id) or state, first_us=run.first_us, last_us=run.last_us
+            )
+            yield state, grouping.unclaimed(run, state.id, self.journal, step.newest, self.config)
+
+    def _new_state(self, event: str) -> EventState:
+        log("event opened", event=event)
+        return EventState(event, excluded=tuple(sorted(self.config.options.get("exclude", ()))))
+
+    def _revise(
+        self, state: EventState, reports: Numbered, step: _Step, force: bool = False
+    ) -> None:
+        # A repeat joins the revision that stands, since it changes nothing of it.
+        joining = "INSERT OR IGNORE INTO members VALUES (?, ?, ?)"
+        try:
+            held = self._map_of(state)
+            with held.lock:
+                if state.excluded != held.state.excluded:
+                    held.exclude(state.excluded, self.config)
+                changed = held.take([report for _, report in reports]) or force
+                number = state.revision + changed
+                self._unwritten.append(
+                    (joining, [(state.id, sequence, number) for sequence, _ in reports])
+                )
+                notices = (
+                    self._publish(held, replace(state, revision=number), reports, step)
+                    if changed
+                    else []
+                )
+                if not changed:
+                    self._record(state)
+        except Exception as error:  # one event's failure must not stop the others
+            log("revision failed", logging.ERROR, trace=True, event=state.id)
+            self.metrics.failures.labels("compute").inc()
+            self._maps.pop(state.id, None)
+            self._unwritten.append(
+                (joining, [(state.id, n, state.revision + 1) for n, _ in reports])
+            )
+            state = replace(
+                state, error=f"the latest reports could not be mapped: {error}", open=True
+            )
+            self._record(state)
+            notices = [Notice("revision", state.summary())]
+        self._heard_s[state.id] = time.monotonic()
+        self._tell(notices)
+
+    def _publish(
+        self, held: EventMap, state: EventState, reports: Numbered, step: _Step
+    ) -> list[Notice]:
+        computed_us, fired = time.time_ns() // 1000, self._fired_in(state.id)
+        alerts = self.watch.newly_exceeded(held, fired)
+        now_us = time.time_ns() // 1000
+        for alert in alerts:
+            self._last_alert += 1
+            fired.add((alert["kind"], alert["name"]))
+            value = float(np.fmax(alert["max"], alert.get("station_max", np.nan)))
+            alert |= {
+                "number": self._last_alert,
+                "event": state.id,
+                "revision": state.revision,
+                "value": value,
+                "time": iso_time(now_us),
+            }
+        waited_us = now_us - min(
+            (r.received_us for n, r in reports if n > self.processed), default=now_us
+        )
+        held.state = state = replace(
+            state,
+            stations=len(held.engine._glimpse().names),
+            open=True,
+            updated_us=now_us,
+            error="",
+            setup=self.setup,
+            alerts=state.alerts + len(alerts),
+            latency_ms=round(waited_us / 1e3, 1),
+        )
+        self._unwritten += [
+            (
+                "INSERT OR REPLACE INTO revisions VALUES (?, ?, ?, ?, ?)",
+                [(state.id, state.revision, now_us, json.dumps(state.excluded), self.setup)],
+            ),
+            (
+                "INSERT INTO alerts VALUES (?, ?, ?, ?, ?, 0)",
+                [(a["number"], state.id, a["kind"], a["name"], to_json(a)) for a in alerts],
+            ),
+        ]
+        self._record(state)
+        published_us = time.time_ns() // 1000
+        stages = {
+            "compute": computed_us - step.started_us,
+            "publish": published_us - computed_us,
+            "total": waited_us + published_us - now_us,
+        }
+        for stage, span_us in stages.items():
+            self.metrics.stage.labels(stage).observe(span_us / 1e6)
+        self.metrics.revisions.inc()
+        self.metrics.alerts.inc(len(alerts))
+        for alert in alerts:
+            log("alert", logging.WARNING, alert=alert)
+        times = {
+            "started_us": step.started_us,
+            "computed_us": computed_us,
+            "published_us": published_us,
+        }
+        revision = Notice(
+            "revision", state.summary() | {"event": state.id, "sequence": step.newest} | times
+        )
+        return [revision, *(Notice("alert", alert) for alert in alerts)]
+
+    def _map_of(self, state: EventState) -> EventMap:
+        if state.id not in self._maps:
+            if not self._spare and len(self._maps) >= self.config.limits.maps_in_memory:
+                self._spare.append(self._maps.popitem(last=False)[1])
+            held = self._spare.pop() if self._spare else EventMap.new(self.config)
+            with held.lock:
+                reports = self.journal.reports_of(state.id, state.revision + 1)
+                held.restore(state, [report for _, report in reports], self.config)
+            self._maps[state.id] = held
+        self._maps.move_to_end(state.id)
+        return self._maps[state.id]
+
+    def _fired_in(self, event: str) -> set[tuple[str, str]]:
+        if event not in self._fired:
+            kin = "SELECT id FROM events WHERE json_extract(state, '$.merged_into') = ?1"
+            self._fired[event] = set(
+                self.journal.query(
+                    f"SELECT kind, name FROM alerts WHERE event = ?1 OR event IN ({kin})", event
+                )
+            )
+        return self._fired[event]
+
+    def _close_quiet_events(self) -> None:
+        now_s = time.monotonic()
+        for event in [
+            e for e, heard_s in self._heard_s.items() if now_s - heard_s > self.config.quiet_s
+        ]:
+            if not self._unwritten or self._flush():  # else memory holds what the journal lacks
+                self._close(self.state_of(event))
+
+    def _close(self, state: EventState | None) -> None:
+        if state is None:
+            return
+        was_open, state = state.open, replace(state, open=False)
+        self._record(state)
+        self._heard_s.pop(state.id, None)
+        self._fired.pop(state.id, None)
+        if held := self._maps.pop(state.id, None):
+            with held.lock:
+                held.restore(EventState(""), [], self.config)
+            self._spare.append(held)
+        if was_open:
+            log("event closed", event=state.id, revision=state.revision, stations=state.stations)
+            self._tell([Notice("closed", state.summary())])
+
+    def _record(self, state: EventState) -> None:
+        self._unwritten.append(state.stored())
+        self._flush()
+        if state.open:
+            self._open[state.id] = state
+        else:
+            self._open.pop(state.id, None)
+
+    def _flush(self) -> bool:
+        """On a full disk, accepted reports are still mapped and alerts still go out; the record of
+        that waits here. If it is lost, a restart works it out again from the reports.
+        """
+        try:
+            if self._unwritten:
+                self.journal.write(self._unwritten)
+                self._unwritten.clear()
+        except Refusal:
+            self.metrics.failures.labels("journal").inc()
+        return not self._unwritten
+
+    def _tell(self, notices: list[Notice]) -> None:
+        for notice in notices:
+            for listener in self.listeners:
+                listener(notice)

@@ -1,0 +1,162 @@
+"""The running service: its threads, its socket, and a clean stop."""
+
+import gc
+import logging
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import FrameType
+
+import uvicorn
+
+from shakemesh.core.errors import InputError, ShakemeshError
+from shakemesh.live.archive import Archive
+from shakemesh.live.config import LiveConfig
+from shakemesh.live.guard import is_loopback
+from shakemesh.live.mqtt import Broker, MqttLink
+from shakemesh.live.pipeline import Pipeline
+from shakemesh.live.routes import make_app
+from shakemesh.live.stream import Broadcast
+from shakemesh.live.telemetry import JsonLines, log
+
+_SHORTEST_TOKEN = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Doors:
+    """The ways in."""
+
+    host: str = "127.0.0.1"
+    port: int = 8080
+    token: str | None = field(default=None, repr=False)
+    broker: Broker | None = None
+    folder: Path | None = None
+    horizontal: str = "vector"
+
+
+def serve(config: LiveConfig, store: Path, doors: Doors, on_ready: Callable[[str], None]) -> None:
+    """Run until SIGTERM or Ctrl-C. `on_ready` gets the address, in a thread of its own."""
+    if doors.token is None and not is_loopback(doors.host):
+        raise InputError(
+            f"listening on {doors.host} needs a token: set SHAKEMESH_TOKEN or --token-file"
+        )
+    if doors.token is not None and not (
+        len(doors.token) >= _SHORTEST_TOKEN and doors.token.isascii()
+    ):
+        raise InputError(f"the token must be {_SHORTEST_TOKEN} or more ASCII characters")
+    if doors.folder and store.resolve().is_relative_to(doors.folder.resolve()):
+        raise InputError("the store must not be inside the watched folder")
+    pipeline = Pipeline(config, store)
+    try:
+        with _listen(doors) as listener:
+            _Service(pipeline, store, doors, on_ready).run(listener)
+    finally:
+        pipeline.close()
+
+
+class _Service:
+    def __init__(
+        self, pipeline: Pipeline, store: Path, doors: Doors, on_ready: Callable[[str], None]
+    ) -> None:
+        self._pipeline, self._on_ready = pipeline, on_ready
+        self._archive, self._broadcast = Archive(pipeline, store), Broadcast(pipeline)
+        self._ready, self._stopping, self._failure = threading.Event(), threading.Event(), ""
+        self._link = MqttLink(doors.broker, pipeline) if doors.broker else None
+        self._chores: list[tuple[Callable[[], None], float]] = [(self._archive.save_due, 0.5)]
+        if doors.folder:
+            from shakemesh.live.folder import FolderWatch
+
+            self._chores.append((FolderWatch(doors.folder, pipeline, doors.horizontal).look, 0.25))
+        app = make_app(pipeline, self._archive, self._broadcast, self._ready.is_set, doors.token)
+        # No access log: it would swamp the rest at thousands of reports a second.
+        settings = uvicorn.Config(
+            app, log_config=None, access_log=False, lifespan="off", timeout_graceful_shutdown=3
+        )
+        self._server = uvicorn.Server(settings)
+
+    def run(self, listener: socket.socket) -> None:
+        _log_as_json()
+        sys.setswitchinterval(0.001)  # a thread back from a kernel should not wait 5 ms for the GIL
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._stop)
+        host, port = listener.getsockname()[:2]
+        url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
+        web = threading.Thread(target=self._server.run, args=([listener],), name="shakemesh-http")
+        workers = [threading.Thread(target=self._compute, args=(url,), name="shakemesh-compute")]
+        workers += [threading.Thread(target=self._repeat, args=chore) for chore in self._chores]
+        for thread in (web, *workers):
+            thread.start()
+        while web.is_alive() and not self._stopping.is_set():
+            web.join(0.1)
+        log("stopping")
+        self._stop()
+        self._ready.clear()
+        self._broadcast.end()
+        self._server.should_exit = True
+        for thread in (web, *workers):
+            thread.join()
+        if not self._failure:
+            self._pipeline.step()
+        if self._link:
+            self._link.stop()
+        if self._failure:
+            raise ShakemeshError(f"the compute loop stopped: {self._failure}")
+        self._archive.save_due(everything=True)
+        log("stopped")
+
+    def _stop(self, _: int = 0, __: FrameType | None = None) -> None:
+        self._stopping.set()
+
+    def _compute(self, url: str) -> None:
+        pipeline = self._pipeline
+        try:
+            pipeline.warm()
+            if self._link:
+                self._link.start()
+            gc.collect()
+            gc.freeze()  # else a full collection walks every imported library, for 100 ms
+            self._ready.set()
+            log("ready", url=url)
+            threading.Thread(target=self._on_ready, args=(url,), daemon=True).start()
+            while not self._stopping.is_set():
+                pipeline.gate.arrived.wait(0.2)
+                pipeline.gate.arrived.clear()
+                pipeline.step()
+        except BaseException as error:  # a service that maps nothing must not look alive
+            log("the compute loop stopped", logging.CRITICAL, trace=True)
+            self._failure = str(error) or type(error).__name__
+            self._stop()
+
+    def _repeat(self, chore: Callable[[], None], every_s: float) -> None:
+        while not self._stopping.wait(every_s):
+            try:
+                if self._ready.is_set():
+                    chore()
+            except Exception:
+                log("a background task failed", logging.ERROR, trace=True)
+                self._stopping.wait(5)
+
+
+def _listen(doors: Doors) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in doors.host else socket.AF_INET
+        listener = socket.create_server((doors.host, doors.port), family=family, backlog=2048)
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {doors.host} port {doors.port}: {error.strerror}"
+        ) from None
+    # Connections inherit this; without it, each answer's body waits 40 ms behind its header.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _log_as_json() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(JsonLines())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("shakemesh").setLevel(logging.INFO)
+    logging.captureWarnings(True)

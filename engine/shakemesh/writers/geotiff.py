@@ -1,0 +1,65 @@
+"""Cloud-optimised GeoTIFF: a band for each measure and period."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from shakemesh.core.errors import import_extra
+from shakemesh.core.maps import bands_of, require_mesh
+from shakemesh.writers.style import Style
+
+_TILE = 512
+_GDAL_CACHE_MIB = 128
+
+
+def write(result: xr.Dataset, path: Path, style: Style) -> None:
+    rasterio = import_extra("rasterio", "raster", "Writing GeoTIFF")
+    copy = import_extra("rasterio.shutil", "raster", "Writing GeoTIFF").copy
+    mesh, bands = require_mesh(result), bands_of(result)
+    (height, width), x_step, y_step = mesh.shape, float(mesh.x_axis.step), float(mesh.y_axis.step)
+    layout = {
+        "width": width,
+        "height": height,
+        "count": len(bands),
+        "dtype": "float32",
+        "nodata": np.nan,
+        "crs": mesh.crs,
+        "tiled": True,
+        "blockxsize": _TILE,
+        "blockysize": _TILE,
+        "interleave": "band",
+        "transform": rasterio.Affine(
+            x_step, 0, mesh.x_axis.edges[0], 0, -y_step, mesh.y_axis.edges[1]
+        ),
+        "bigtiff": "if_safer",
+    }
+    # The COG driver can only copy, so a plain tiled file comes first.
+    with (
+        rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_MIB),
+        tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder,
+    ):
+        with rasterio.open(Path(folder, "plain.tif"), "w", "GTiff", **layout) as raster:
+            raster.update_tags(**{key: value for key, value in result.attrs.items() if value != ""})
+            for number, band in enumerate(bands, start=1):
+                raster.set_band_description(number, band.name)
+                raster.set_band_unit(number, band.unit)
+                facts = {key: band.values.attrs.get(key) for key in ("long_name", "estimated_from")}
+                raster.update_tags(number, units=band.unit, **{k: v for k, v in facts.items() if v})
+                for top in range(0, height, 2 * _TILE):
+                    end = min(top + 2 * _TILE, height)
+                    north_up = band.values[height - end : height - top].values[::-1]
+                    raster.write(north_up, number, window=((top, end), (0, width)))
+        copy(
+            Path(folder, "plain.tif"),
+            path,
+            driver="COG",
+            compress="deflate",
+            level=1,
+            predictor="yes",
+            blocksize=_TILE if len(bands) < 8 else _TILE // 2,
+            overview_resampling="nearest",
+            bigtiff="if_safer",
+            num_threads="all_cpus",
+        )
