@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from shakemesh.core.points import Points
     from shakemesh.exporting import write
     from shakemesh.interpolation.engine import Engine, interpolate
+    from shakemesh.interpolation.lazy import interpolate_lazily
     from shakemesh.live.follow import follow
     from shakemesh.models import SiteModel, calibrate
     from shakemesh.readers.boreholes import read_boreholes
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from shakemesh.readers.zones import read_zones
 
 _HOMES = {
+    "interpolate_lazily": "interpolation.lazy",
     "with_verdicts": "analysis.zones",
     "with_zones": "analysis.zones",
     "summarise_zones": "analysis.zones",
@@ -71,6 +73,7 @@ __all__ = [
     "calibrate",
     "follow",
     "interpolate",
+    "interpolate_lazily",
     "mesh_code",
     "mesh_code_centre",
     "read_accelerograms",

@@ -84,7 +84,7 @@ def test_bad_input_exits_2_with_one_message_and_writes_nothing(cli, table, line,
 
 def test_the_demo(cli):
     assert "271 used" in cli("demo -o here").stdout
-    assert 2 < xr.open_zarr("here/ridgecrest.zarr").pgv.median() < 5
+    assert 2 < xr.open_zarr("here/ridgecrest.zarr").pgv.mean() < 5
     assert Path("here/pgv.png").stat().st_size > 50_000
 
 

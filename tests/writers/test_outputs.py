@@ -6,9 +6,9 @@ import xarray as xr
 from matplotlib.image import imread
 
 import shakemesh as sm
-from shakemesh.core.maps import mesh_of
+from shakemesh.core.maps import mesh_of, reduced
 from shakemesh.writers import zarr_store
-from shakemesh.writers.drawing.map_figure import map_figure, reduced
+from shakemesh.writers.drawing.map_figure import map_figure
 from shakemesh.writers.style import Style
 from twin import TOKYO, mapped, network, points
 

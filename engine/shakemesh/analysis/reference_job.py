@@ -47,7 +47,7 @@ def plane_m(lon: Floats, lat: Floats, mesh: Mesh) -> Floats:
 def scipy_baseline(
     table: pd.DataFrame, columns: Sequence[str], mesh: Mesh
 ) -> Callable[[], Floats32]:
-    """A function that maps the columns with SciPy on all cores. Coordinates are prepared outside."""
+    """A function that maps the columns on all cores. Coordinates are prepared outside it."""
     stations, cells = (
         plane_m(table["lon"].to_numpy(), table["lat"].to_numpy(), mesh),
         plane_m(*mesh.lonlat(), mesh),

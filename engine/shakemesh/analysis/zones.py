@@ -137,7 +137,7 @@ def summarise_zones(
 def with_zones(
     result: xr.Dataset, zones: Zones, thresholds: Sequence[str | float] = ()
 ) -> xr.Dataset:
-    """The result with the zone table in it, as `zone_*` variables, so that it is saved and drawn."""
+    """The result with the zone table in it, so that it is saved and drawn."""
     table = summarise_zones(result, zones, thresholds)
     outlines = {zone.name: shapely.to_wkt(zone.area, 7) for zone in zones.zones}
     table = table.rename(columns={"zone": "name"}).assign(outline=table["zone"].map(outlines))

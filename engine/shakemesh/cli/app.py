@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from shakemesh.cli import bench, calibrate, demo, map, measure, replay, serve, validate
+from shakemesh.cli import bench, calibrate, demo, export, map, measure, replay, serve, validate
 from shakemesh.cli.command import add_command
 from shakemesh.core.version import __version__
 
@@ -38,6 +38,7 @@ def _root(
 
 add_command(app, "demo", demo.run, demo.FLAGS)
 add_command(app, "map", map.run, map.FLAGS, inputs="Tables, records, folders or archives.")
+add_command(app, "export", export.run, export.FLAGS, inputs="A saved Zarr map.")
 add_command(app, "measure", measure.run, measure.FLAGS, inputs="Records, folders or archives.")
 add_command(app, "calibrate", calibrate.run, calibrate.FLAGS, inputs="Readings of many events.")
 add_command(app, "validate", validate.run, validate.FLAGS, inputs="Readings of one or many events.")

@@ -5,7 +5,7 @@ from shakemesh.cli.loading import load_observations, require_outputs, spectra_na
 from shakemesh.cli.settings import READING, RECORDS, Settings
 from shakemesh.core.errors import InputError
 
-FLAGS = {"": ("output", "event", "stations", "measure")} | RECORDS | READING
+FLAGS = {"": ("output", "event", "stations", "measure", "excel")} | RECORDS | READING
 
 
 def run(settings: Settings) -> Summary:
@@ -39,6 +39,6 @@ def run(settings: Settings) -> Summary:
         horizontal=rules,
     )
     for path in outputs:
-        write_frame(table, path)
+        write_frame(table, path, settings.excel)
     summary.wrote(outputs)
     return summary

@@ -37,7 +37,7 @@ class Settings(GroundSettings, LiveSettings):
     output: Files = option(
         [], "OUT", "Where to write; the ending picks the format.", "-o", many=True
     )
-    event: str | None = option(None, "ID", "The event to take from a table of several.")
+    event: str | None = option(None, "ID", "The event to take from several; map also takes all.")
     stations: File | None = option(None, "FILE", "Positions and Vs30 for rows that lack them.")
 
     bbox: Box | None = option(
@@ -144,10 +144,20 @@ READING = {
 RECORDS = {"Accelerograms": ("horizontal", "periods", "damping", "mix_rules")}
 WHERE = {"Where": ("bbox", "cell", "crs", "at", "mask")}
 METHOD = {
-    "Method": (*SITE, "vs30", "vref", "neighbours", "space", "method", "max_distance", "measure"),
+    "Method": (
+        *SITE,
+        "vs30",
+        "vref",
+        "neighbours",
+        "space",
+        "method",
+        "max_distance",
+        "measure",
+        "layers",
+    ),
     "Doubt": ("uncertainty", "suspects", "include", "exclude"),
 }
 CALIBRATION = {
     "Calibration": ("events", "reference", "max_magnitude", "max_epicentral", "min_reference_pga")
 }
-PICTURES = {"Pictures": ("show", "title", "credit")}
+PRODUCTS = {"Products": ("zones", "threshold", "show", "title", "credit", "excel")}

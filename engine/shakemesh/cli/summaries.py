@@ -49,17 +49,18 @@ def describe_map(result: "xr.Dataset", summary: Summary) -> None:
             f"{facts['masked_cells']:,} of {result['nearest_km'].size:,}"
         )
     _describe_measures(result, summary)
+    _describe_verdicts(result, summary)
 
 
 def _describe_measures(result: "xr.Dataset", summary: Summary) -> None:
     import numpy as np
 
-    from shakemesh.core.maps import layers_of
+    from shakemesh.core.maps import layers_of, value_range
 
     measures = {}
     for name, layer in {x.column.variable: x for x in layers_of(result)}.items():
-        values, unit = result[name].values, layer.column.measure.unit
-        low, high = (float(end.reduce(values, axis=None)) for end in (np.fmin, np.fmax))
+        values, unit = result[name], layer.column.measure.unit
+        low, high = value_range(values)
         empty = bool(np.isnan(low))
         line = f"  {name:<10} " + ("no values" if empty else f"{low:.3g} to {high:.4g} {unit}")
         if layer.column.period_s is not None:
@@ -74,6 +75,34 @@ def _describe_measures(result: "xr.Dataset", summary: Summary) -> None:
             "estimated_from": layer.estimated_from or None,
         }
     summary.add("", measures=measures)
+
+
+def _describe_verdicts(result: "xr.Dataset", summary: Summary) -> None:
+    import json
+    from collections import Counter
+
+    from shakemesh.core.maps import zone_table
+
+    if "verdict" in result:
+        counts = Counter(result["verdict"].values.tolist())
+        summary.add(
+            "Points: " + ", ".join(f"{n} {verdict}" for verdict, n in counts.items()),
+            verdicts=counts,
+        )
+    if (zones := zone_table(result)) is not None:
+        counts, zones = Counter(zones["verdict"]), zones.drop(columns="outline")
+        worst = (
+            f"{z['zone']}: {z['verdict']}, {z['measure']} {z['max']:.3g}"
+            + f" against {z['threshold']:g}" * (z["threshold"] == z["threshold"])
+            for z in zones.to_dict("records")
+        )
+        summary.add(
+            "Zones: "
+            + ", ".join(f"{n} {verdict}" for verdict, n in counts.items())
+            + "\n  "
+            + some_of(worst, 10, "\n  "),
+            zones=json.loads(zones.to_json(orient="records")),
+        )
 
 
 def describe_model(model: "SiteData", summary: Summary) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from shakemesh.core.arrays import Floats32
 from shakemesh.core.columns import Column
 from shakemesh.core.errors import InputError, some_of
 from shakemesh.core.measures import MEASURES
@@ -205,3 +206,32 @@ def _projected_axis(name: str, mesh: Mesh) -> dict[str, str]:
         "units": "m" if unit_m == 1 else f"{unit_m} m",
         "axis": name.upper(),
     }
+
+
+def reduced(values: xr.DataArray, most: int) -> tuple[Floats32, int]:
+    """At most this many cells across, each the highest of those in it, so that no peak is lost."""
+    rows, columns = values.shape
+    factor = -(-max(rows, columns) // most)
+    if factor == 1:
+        return values.values, 1
+    height, bands = factor * max(1024 // factor, 1), []
+    for top in range(0, rows, height):
+        band = values[top : top + height].values
+        band = np.array(
+            [np.fmax.reduce(band[row : row + factor]) for row in range(0, len(band), factor)]
+        )
+        bands.append(np.fmax.reduceat(band, np.arange(0, columns, factor), axis=1))
+    return np.concatenate(bands), factor
+
+
+def value_range(values: xr.DataArray) -> tuple[float, float]:
+    """The lowest and highest value, read a band at a time; NaN if there is none."""
+    low = high = np.nan
+    for lead in np.ndindex(values.shape[:-2]):
+        for top in range(0, len(values[lead]), 1024):
+            band = values.variable[lead][top : top + 1024].values
+            low, high = (
+                np.fmin.reduce(band, None, initial=low),
+                np.fmax.reduce(band, None, initial=high),
+            )
+    return float(low), float(high)

@@ -156,9 +156,9 @@ class Mesh:
         codes = jis.encode(rows + self.y_axis.first, columns + first_column, self.cell)
         return jis.format_codes(codes, self.cell)
 
-    def strips(self) -> Iterator[tuple[slice, "Mesh"]]:
+    def strips(self, cells: int = _CELLS_PER_STRIP) -> Iterator[tuple[slice, "Mesh"]]:
         """The mesh in bands of rows, for work whose temporaries would outweigh the map."""
-        height = max(_CELLS_PER_STRIP // self.x_axis.count, 1)
+        height = max(cells // self.x_axis.count, 1)
         for start in range(0, self.y_axis.count, height):
             rows = slice(start, min(start + height, self.y_axis.count))
             yield rows, self.window(rows, slice(0, self.x_axis.count))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shakemesh.core.arrays import Floats, Texts
+from shakemesh.core.errors import InputError
 from shakemesh.core.geodesy import bounding_box
 from shakemesh.core.mesh import Box, Mesh
 from shakemesh.core.provenance import Source
@@ -50,3 +51,11 @@ class Points:
 
 
 Target = Mesh | Points
+
+
+def require_target(target: object) -> None:
+    if not isinstance(target, Mesh | Points):
+        kind = type(target).__name__
+        raise InputError(
+            f"the target must come from Mesh.from_bbox or read_points, not be a {kind}"
+        )

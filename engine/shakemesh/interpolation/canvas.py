@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shakemesh.core.arrays import Floats, Floats32, Ints
-from shakemesh.core.errors import InputError
 from shakemesh.core.memory import require_memory
 from shakemesh.core.mesh import Mesh
-from shakemesh.core.points import Points, Target
+from shakemesh.core.points import Target, require_target
 from shakemesh.core.threads import run_all, thread_count
 from shakemesh.interpolation.kernels.geometry import bound_tiles, mark_stale
 from shakemesh.interpolation.kernels.mapping import map_tiles
@@ -33,11 +32,7 @@ _NO_PLANES = np.empty((0, TILE), np.float32)
 
 class Canvas:
     def __init__(self, target: Target) -> None:
-        if not isinstance(target, Mesh | Points):
-            raise InputError(
-                "the target must come from Mesh.from_bbox or read_points, "
-                f"not be a {type(target).__name__}"
-            )
+        require_target(target)
         self.target = target
         self._point_of_cell: Ints | None = None
         if isinstance(target, Mesh):

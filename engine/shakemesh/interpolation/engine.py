@@ -11,7 +11,7 @@ import xarray as xr
 from shakemesh.core.arrays import Floats32
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.observations import Observations, SetAside, concatenate, require_observations
-from shakemesh.core.points import Target
+from shakemesh.core.points import Target, require_target
 from shakemesh.core.products import Products
 from shakemesh.core.provenance import Source
 from shakemesh.core.screening import require_one_event, require_usable
@@ -83,6 +83,13 @@ class Engine:
     def _require_something_to_map(self) -> None:
         if self._ground.emptiness:
             raise InputError(self._ground.emptiness)
+
+    def _is_all_masked(self) -> bool:
+        return self._ground.blank_cells == self._canvas.target.size
+
+    def _finished(self) -> xr.Dataset:
+        """The map without a copy, for an engine that is not used again."""
+        return self._result(copy=False).to_dataset()
 
     def _glimpse(self) -> Glimpse:
         """The map without a copy, for the live service. It is valid until the next update."""
@@ -212,23 +219,30 @@ def interpolate(observations: Observations, target: Target, **options: Any) -> x
     `suspects`,
     `include` and `exclude`.
     """
-    require_observations(observations)
-    require_usable(observations)
-    require_one_event(observations)
-    if options.get("measures"):
-        Products.of(observations.columns, observations.values).require(Options(**options).measures)
+    check_job(observations, target, options)
     engine = Engine(target, **options)
-    check_coverage(observations, target, options.get("max_distance_km"))
     engine.update(observations)
-    if engine._scene is None:
-        raise InputError("no usable station: every one is excluded")
-    listed = {*options.get("include", ()), *options.get("exclude", ())}
-    if listed and (absent := listed - set(observations.station)):
-        warn(f"include or exclude names stations that did not report: {some_of(sorted(absent))}")
-    result = engine._result(copy=False).to_dataset()
+    result = engine._finished()
     for caution in result.attrs["warnings"].splitlines():
         warn(caution)
     return result
+
+
+def check_job(observations: Observations, target: Target, options: dict[str, Any]) -> None:
+    """What can be refused of a whole event before any cell is computed."""
+    require_observations(observations)
+    require_target(target)
+    require_usable(observations)
+    require_one_event(observations)
+    checked = Options(**options)
+    if checked.measures:
+        Products.of(observations.columns, observations.values).require(checked.measures)
+    check_coverage(observations, target, checked.max_distance_km)
+    if observations.named(checked.exclude).all():
+        raise InputError("no usable station: every one is excluded")
+    listed = {*checked.include, *checked.exclude}
+    if listed and (absent := listed - set(observations.station)):
+        warn(f"include or exclude names stations that did not report: {some_of(sorted(absent))}")
 
 
 def _merged(held: Observations, reports: Observations) -> Observations:

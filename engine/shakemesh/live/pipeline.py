@@ -197,7 +197,7 @@ class Pipeline:
             with held.lock:
                 if state.excluded != held.state.excluded:
                     held.exclude(state.excluded, self.config)
-                changed = held.take([report for _, report in reports]) or force
+                changed = held.take([report for _, report in reports]) or force or bool(state.error)
                 number = state.revision + changed
                 self._unwritten.append(
                     (joining, [(state.id, sequence, number) for sequence, _ in reports])

@@ -18,7 +18,7 @@ _THRESHOLD = (
 
 
 def read_points(source: TableInput, **table_options: Any) -> Points:
-    """Read a table with `lon` and `lat`, and optionally `station`, `vs30`, `threshold` and `measure`.
+    """Read `lon` and `lat`, and optionally `station`, `vs30`, `threshold` and `measure`.
 
     A row that cannot be used keeps its place in the list, and its results are NaN.
     """

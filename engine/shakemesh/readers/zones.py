@@ -18,7 +18,7 @@ _THRESHOLD_KEY = re.compile(r"(?:(.+)_)?(?:threshold|しきい値|閾値)(?:_(.+
 
 
 def read_zones(path: PathLike) -> Zones:
-    """Polygons with a `name`, and optionally a `threshold` and its `measure` (or `si_threshold`)."""
+    """Polygons with a `name`; optionally a `threshold` and its `measure` (or `si_threshold`)."""
     file, zones = InputFile.read(path), []
     for index, (area, given) in enumerate(read_polygons(file), start=1):
         properties = {fold(key): value for key, value in given.items() if value not in (None, "")}

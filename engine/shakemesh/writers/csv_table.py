@@ -1,17 +1,26 @@
-"""CSV of points: their own columns, then the measures."""
+"""CSV of points, of cells, or of zones."""
 
 import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shakemesh.core.maps import layers_of, own_columns_of
+from shakemesh.core.errors import InputError
+from shakemesh.core.geodesy import wrap_near
+from shakemesh.core.intensity import intensity_class
+from shakemesh.core.maps import bands_of, layers_of, mesh_of, own_columns_of, zone_table
+from shakemesh.core.mesh import Mesh
 from shakemesh.writers.atomic import replacing
 from shakemesh.writers.style import Style
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NUMBER = re.compile(r"\s*[+-]?([\d.,]+([eE][+-]?\d+)?)?\s*")
+_EXCEL_ROWS = 1_048_575
+_VALUES_PER_STRIP = 1 << 21
 
 
 def as_cell(text: str) -> str:
@@ -20,28 +29,82 @@ def as_cell(text: str) -> str:
 
 
 def write(result: xr.Dataset, path: Path, style: Style) -> None:
-    layers = layers_of(result)
-    computed = {layer.column.name: layer.values.values for layer in layers}
-    computed |= {f"{x.column.name}_sigma": x.sigma.values for x in layers if x.sigma is not None}
-    computed["nearest_km"] = result["nearest_km"].values
-    table = pd.DataFrame(computed)
-    if estimates := [
-        f"{x.column.name} from {x.estimated_from}" for x in layers if x.estimated_from
-    ]:
-        table["estimated"] = "; ".join(estimates)
+    mesh, zones = mesh_of(result), zone_table(result)
+    if mesh is None:
+        tables: Iterable[pd.DataFrame] = [_points(result)]
+    elif zones is not None and not style.stem.endswith(("cells", "mesh")):
+        tables = [_escaped(zones.drop(columns="outline"))]
+    else:
+        tables = _cells(result, mesh, style)
+    _write_tables(tables, path, style.excel, "%.7g")
+
+
+def write_frame(frame: pd.DataFrame, path: Path, excel: bool = False) -> None:
+    """Any other table, atomically."""
+    with replacing(path) as draft:
+        _write_tables([_escaped(frame)], draft, excel, "%.9g")
+
+
+def _write_tables(tables: Iterable[pd.DataFrame], path: Path, excel: bool, number: str) -> None:
+    # With the byte-order mark, Excel does not take the file for cp932, and no name is lost to it.
+    with path.open("w", encoding="utf-8-sig" if excel else "utf-8", newline="") as file:
+        rows, ending = 0, "\r\n" if excel else "\n"
+        for index, table in enumerate(tables):
+            if (rows := rows + len(table)) > _EXCEL_ROWS and excel:
+                raise InputError(
+                    f"Excel holds {_EXCEL_ROWS:,} rows: choose a larger cell or a smaller bbox"
+                )
+            table.to_csv(
+                file, header=not index, index=False, float_format=number, lineterminator=ending
+            )
+
+
+def _escaped(frame: pd.DataFrame) -> pd.DataFrame:
+    texts = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
+    return frame.assign(
+        **{name: texts[name].map(as_cell, na_action="ignore") for name in texts.columns}
+    )
+
+
+def _points(result: xr.Dataset) -> pd.DataFrame:
+    table = pd.DataFrame({band.name: band.values.values for band in bands_of(result)})
+    table["nearest_km"] = result["nearest_km"].values
+    for name in ("verdict", "verdict_against"):
+        if name in result:
+            table[name] = result[name].values
+    table = table.assign(**_estimates(result))
     taken = set(table.columns)
     for place, column in enumerate(own_columns_of(result)):
         header = str(column.attrs["long_name"])
         header = f"{header}_input" if header in taken else as_cell(header)
         table.insert(place, header, list(map(as_cell, column.values)), allow_duplicates=True)
-    table.to_csv(path, index=False, float_format="%.7g", lineterminator="\n")
+    return table
 
 
-def write_frame(frame: pd.DataFrame, path: Path) -> None:
-    """Any other table, atomically."""
-    texts = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
-    escaped = frame.assign(
-        **{name: texts[name].map(as_cell, na_action="ignore") for name in texts.columns}
-    )
-    with replacing(path) as draft:
-        escaped.to_csv(draft, index=False, float_format="%.9g", lineterminator="\n")
+def _cells(result: xr.Dataset, mesh: Mesh, style: Style) -> Iterator[pd.DataFrame]:
+    bands, estimates = bands_of(result), _estimates(result)
+    for rows, strip in mesh.strips(_VALUES_PER_STRIP // (len(bands) + 4)):
+        values = {band.name: band.values[rows].values.ravel() for band in bands}
+        mapped = ~np.isnan(list(values.values())).all(axis=0)
+        lon, lat = strip.lonlat()
+        places: dict[str, Any] = (
+            {"mesh_code": strip.codes().ravel()} if mesh.cell.startswith("jis") else {}
+        )
+        centres = {"lon": wrap_near(lon, 0), "lat": lat}
+        if not mesh.is_geographic:
+            centres |= zip("xy", np.meshgrid(strip.x, strip.y), strict=True)
+        places |= {name: centre.ravel().round(7).astype(str) for name, centre in centres.items()}
+        table = pd.DataFrame(places | values)[mapped]
+        if "intensity" in table:
+            classes = pd.Series(intensity_class(table["intensity"]), table.index, dtype=object)
+            if style.excel:  # it would read 5- as minus five
+                classes = classes.replace({"5-": "5弱", "5+": "5強", "6-": "6弱", "6+": "6強"})
+            table["intensity_class"] = classes
+        yield table.assign(**estimates)
+
+
+def _estimates(result: xr.Dataset) -> dict[str, str]:
+    made = [
+        f"{x.column.name} from {x.estimated_from}" for x in layers_of(result) if x.estimated_from
+    ]
+    return {"estimated": "; ".join(made)} if made else {}

@@ -12,15 +12,19 @@ from shakemesh.writers.style import Style
 if TYPE_CHECKING:
     import xarray as xr
 
-# Ending -> the module with `write(result, path, style)`, and the targets that it takes.
+# Each ending's module, which has `write(result, path, style)`.
 _WRITERS = {
-    ".zarr": ("zarr_store", {"mesh", "points"}),
-    ".png": ("png", {"mesh", "points"}),
-    ".csv": ("csv_table", {"points"}),
-    ".tif": ("geotiff", {"mesh"}),
-    ".tiff": ("geotiff", {"mesh"}),
-    ".nc": ("netcdf", {"mesh", "points"}),
+    ".zarr": "zarr_store",
+    ".png": "png",
+    ".tif": "geotiff",
+    ".tiff": "geotiff",
+    ".nc": "netcdf",
+    ".csv": "csv_table",
+    ".geojson": "geojson",
+    ".xml": "shakemap_grid",
+    ".html": "report",
 }
+_ONLY_MESHES = (".tif", ".tiff", ".geojson", ".xml")
 
 
 def check_output(path: Path, on_mesh: bool) -> None:
@@ -28,15 +32,14 @@ def check_output(path: Path, on_mesh: bool) -> None:
     ending = path.suffix.lower()
     if ending not in _WRITERS:
         raise InputError(f"cannot tell the format of {path}: end it in {', '.join(_WRITERS)}")
-    if ("mesh" if on_mesh else "points") not in _WRITERS[ending][1]:
-        needs = "points: give --at" if on_mesh else "a mesh, not points"
-        raise InputError(f"{path}: a {ending} output is for {needs}")
+    if ending in _ONLY_MESHES and not on_mesh:
+        raise InputError(f"{path}: a {ending} output is for a mesh, not for points")
     check_replaceable(path, FORMAT if ending == ".zarr" else None)
 
 
 def write(result: "xr.Dataset", path: Path, style: Style) -> None:
     check_output(path, on_mesh="point" not in result.dims)
     ending = path.suffix.lower()
-    writer = importlib.import_module(f"shakemesh.writers.{_WRITERS[ending][0]}")
+    writer = importlib.import_module(f"shakemesh.writers.{_WRITERS[ending]}")
     with replacing(path, FORMAT if ending == ".zarr" else None) as draft:
         writer.write(result, draft, style.for_file(result, path))

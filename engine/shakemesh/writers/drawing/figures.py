@@ -55,10 +55,13 @@ def plain_log_axis(*axes: Axis) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-@cache
-def _japanese() -> str:
+def japanese_font_path() -> str:
     # Found without an import, which would change the font of the user's own figures.
     package = metadata.distribution("matplotlib-fontja")
-    path = str(package.locate_file("matplotlib_fontja/fonts/ipaexg.ttf"))
-    font_manager.fontManager.addfont(path)
-    return font_manager.FontProperties(fname=path).get_name()
+    return str(package.locate_file("matplotlib_fontja/fonts/ipaexg.ttf"))
+
+
+@cache
+def _japanese() -> str:
+    font_manager.fontManager.addfont(japanese_font_path())
+    return font_manager.FontProperties(fname=japanese_font_path()).get_name()

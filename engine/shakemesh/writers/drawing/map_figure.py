@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
@@ -14,8 +15,9 @@ from matplotlib.transforms import offset_copy
 from shakemesh.core.arrays import Flags, Floats, Floats32
 from shakemesh.core.auto_mesh import choose_mesh
 from shakemesh.core.geodesy import earth_centred_m
-from shakemesh.core.maps import IN_MAP, SUSPECT, Layer, choose_layer, mesh_of
+from shakemesh.core.maps import IN_MAP, SUSPECT, Layer, choose_layer, mesh_of, reduced, zone_table
 from shakemesh.core.mesh import Mesh
+from shakemesh.core.zones import EXCEEDED
 from shakemesh.writers.drawing.basemap import (
     draw_scale_bar,
     draw_shore,
@@ -38,7 +40,7 @@ def map_figure(result: xr.Dataset, style: Style) -> Figure:
     frame = mesh or _frame_around_points(result)
     station_x, station_y = frame.to_xy(result["station_lon"], result["station_lat"])
     in_view = frame.locate(result["station_lon"], result["station_lat"])[0] >= 0
-    values, pooled = reduced(layer.values) if mesh else (layer.values.values, 1)
+    values, pooled = reduced(layer.values, _MOST_PIXELS) if mesh else (layer.values.values, 1)
     shown = np.append(values, [] if layer.shows_sigma else layer.at_stations.values[in_view])
     if layer.shows_sigma:  # the few cells that hold a calibrated station would take up the scale
         shown = np.fmax(shown, np.nanquantile(shown, 0.01))
@@ -51,11 +53,12 @@ def map_figure(result: xr.Dataset, style: Style) -> Figure:
     figure, axes, legend = _page(frame, result, layer, style)
     draw_shore(axes, frame)
     if mesh:
-        _draw_cells(axes, mesh, colour_pixels(values, scale), pooled)
+        _draw_cells(axes, mesh, _colour_pixels(values, scale), pooled)
         _hatch_far_cells(axes, mesh, result, layer)
     else:
         x, y = frame.to_xy(result["lon"], result["lat"])
         _draw_markers(axes, x, y, values, scale, "s", "Estimate")
+    _draw_zones(axes, frame, result)
     _draw_stations(axes, result, layer, (station_x, station_y), in_view, scale)
     axes.set(xlim=frame.x_axis.edges, ylim=frame.y_axis.edges, aspect="auto")
     label_degrees(axes, frame)
@@ -64,21 +67,7 @@ def map_figure(result: xr.Dataset, style: Style) -> Figure:
     return figure
 
 
-def reduced(values: xr.DataArray, most: int = _MOST_PIXELS) -> tuple[Floats32, int]:
-    """At most a picture's pixels, each the highest of its cells, so that no peak is lost."""
-    rows, columns = values.shape
-    factor = -(-max(rows, columns) // most)
-    if factor == 1:
-        return values.values, 1
-    height, bands = factor * max(1024 // factor, 1), []
-    for top in range(0, rows, height):
-        band = values[top : top + height].values
-        band = np.fmax.reduceat(band, np.arange(0, len(band), factor), axis=0)
-        bands.append(np.fmax.reduceat(band, np.arange(0, columns, factor), axis=1))
-    return np.concatenate(bands), factor
-
-
-def colour_pixels(values: Floats32, scale: Scale) -> np.ndarray:
+def _colour_pixels(values: Floats32, scale: Scale) -> np.ndarray:
     """RGBA bytes, clear where there is no value."""
     palette = np.round(to_rgba_array([*scale.colours, "none"]) * 255).astype(np.uint8)
     return np.asarray(palette[scale.band_of(values)])
@@ -197,6 +186,23 @@ def _hatch_far_cells(axes: Axes, mesh: Mesh, result: xr.Dataset, layer: Layer) -
     axes.fill_between([], [], facecolor=veil, edgecolor="#9AA5B1", hatch="////", label=label)
 
 
+def _draw_zones(axes: Axes, mesh: Mesh, result: xr.Dataset) -> None:
+    if (zones := zone_table(result)) is None:
+        return
+    import shapely
+
+    for exceeded, label, width in ((False, "Zone", 0.7), (True, "Zone over its threshold", 2.0)):
+        areas = shapely.from_wkt(
+            zones["outline"][(zones["verdict"] == EXCEEDED) == exceeded].to_numpy(object)
+        )
+        rings = shapely.get_rings(shapely.get_parts(shapely.segmentize(areas, 0.02)))
+        lines = [np.column_stack(mesh.to_xy(*shapely.get_coordinates(ring).T)) for ring in rings]
+        if lines:
+            axes.add_collection(
+                LineCollection(lines, colors="#0B3D91", linewidths=width, label=label, zorder=2.5)
+            )
+
+
 def _draw_markers(
     axes: Axes, x: Floats, y: Floats, values: Floats32, scale: Scale, marker: str, label: str
 ) -> None:
@@ -244,7 +250,7 @@ def _draw_stations(
         )
     under_the_ticks = offset_copy(axes.transAxes, axes.get_figure(root=True), y=-0.3)
     axes.legend(
-        loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=under_the_ticks, ncols=4,
+        loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=under_the_ticks, ncols=6,
         borderaxespad=0, borderpad=0, fontsize=8, frameon=False, handletextpad=0.3, columnspacing=1,
     )  # fmt: skip
 

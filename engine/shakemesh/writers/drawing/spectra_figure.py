@@ -1,0 +1,47 @@
+"""The stations' response spectra: the strongest ones, against the spread of all."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from shakemesh.core.maps import IN_MAP, Layer, layers_of
+from shakemesh.writers.drawing.figures import INK, SERIES, literal, new_figure, plain_log_axis, tidy
+
+_NAMED = 5
+
+
+def spectra_figure(result: xr.Dataset) -> Figure | None:
+    spectra: dict[str, list[Layer]] = {}
+    for layer in layers_of(result):
+        if layer.column.period_s:
+            spectra.setdefault(layer.column.variable, []).append(layer)
+    if not spectra:
+        return None
+    used = np.isin(result["station_status"].values, IN_MAP)
+    figure = new_figure(10, 4.2, layout="constrained")
+    for axes, layers in zip(
+        figure.subplots(1, len(spectra), squeeze=False)[0], spectra.values(), strict=True
+    ):
+        column, periods_s = layers[0].column, [layer.column.period_s or 0 for layer in layers]
+        values = np.array([layer.at_stations.values[used] for layer in layers])
+        low, middle, high = np.nanpercentile(values, [16, 50, 84], axis=1)
+        axes.fill_between(periods_s, low, high, color="#E4E7EB", label="16-84 % of stations")
+        axes.loglog(periods_s, middle, "--", color=INK, label="Median")
+        for station, colour in zip(
+            np.argsort(-np.fmax.reduce(values))[:_NAMED], SERIES, strict=False
+        ):
+            axes.loglog(
+                periods_s,
+                values[:, station],
+                "o-",
+                markersize=2.5,
+                color=colour,
+                label=f" {result['station'].values[used][station]}",
+            )
+        title = f"{column.measure.title}, {column.damping_percent:g} % damping"
+        axes.set(xlabel="Period (s)", ylabel=column.measure.unit, title=title)
+        plain_log_axis(axes.xaxis, axes.yaxis)
+        tidy(axes)
+        for text in axes.legend(fontsize=8, frameon=False).get_texts():
+            text.set(**literal(text.get_text()))
+    return figure

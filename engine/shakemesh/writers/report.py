@@ -1,0 +1,147 @@
+"""One self-contained HTML report."""
+
+import base64
+import io
+import json
+import logging
+import math
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+from fontTools import subset
+from matplotlib.figure import Figure
+
+from shakemesh.core.maps import IN_MAP, USED, Layer, choose_layer, layers_of, mesh_of, zone_table
+from shakemesh.writers.drawing.figures import japanese_font_path, save_png
+from shakemesh.writers.drawing.map_figure import map_figure
+from shakemesh.writers.drawing.spectra_figure import spectra_figure
+from shakemesh.writers.style import Style
+
+_ALSO_DRAWN = ("si", "intensity", "pga", "pgv")
+
+
+def write(result: xr.Dataset, path: Path, style: Style) -> None:
+    main, layers = choose_layer(result, style.show), layers_of(result)
+    scalars = [x for x in layers if x.column.period_s is None and not x.estimated_from][:5] or [
+        main
+    ]
+    zones, spectra = zone_table(result), spectra_figure(result)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["figure"] = _figure
+    template = environment.from_string(
+        resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    )
+    page = template.render(
+        title=style.title or result.attrs["title"],
+        credit=style.credit,
+        facts=result.attrs,
+        target=repr(mesh_of(result) or f"{result.sizes['point']:,} points").strip("'"),
+        maps=[
+            (
+                name,
+                _png(map_figure(result, Style(show=name, title=style.title, credit=style.credit))),
+            )
+            for name in _drawn(main, layers, style)
+        ],
+        spectra=spectra and _png(spectra),
+        zones=None if zones is None else zones.to_dict("records"),
+        points=_points(result, main),
+        hold_out=None if style.hold_out is None else style.hold_out.to_dict("records"),
+        main=main,
+        columns=[layer.column for layer in scalars],
+        stations=_stations(result, scalars, main),
+        settings=json.loads(result.attrs["settings"]),
+        inputs=json.loads(result.attrs["inputs"]),
+    )
+    path.write_text(page.replace("/* embedded font */", _font_face(page), 1), encoding="utf-8")
+
+
+def _drawn(main: Layer, layers: list[Layer], style: Style) -> list[str]:
+    others = [
+        x.column.name for x in layers if x.column.name in _ALSO_DRAWN and not x.estimated_from
+    ]
+    sigma = [f"{main.column.name}_sigma"] if main.sigma is not None else []
+    return list(dict.fromkeys([style.show or main.column.name, *others, *sigma]))
+
+
+def _stations(result: xr.Dataset, scalars: list[Layer], main: Layer) -> list[dict[str, Any]]:
+    """The doubtful ones first, then from the strongest down."""
+    names = (
+        "station",
+        "station_lon",
+        "station_lat",
+        "station_vs30",
+        "station_status",
+        "station_reason",
+    )
+    columns = [result[name].values.tolist() for name in names]
+    columns.append(np.transpose([layer.at_stations.values for layer in scalars]).tolist())
+    keys = ("name", "lon", "lat", "vs30", "status", "reason", "readings")
+    rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+    status = result["station_status"].values
+    order = np.lexsort((-main.at_stations.values, status == USED, np.isin(status, IN_MAP)))
+    return [rows[index] for index in order]
+
+
+def _points(result: xr.Dataset, main: Layer) -> list[dict[str, Any]] | None:
+    if "point" not in result.dims:
+        return None
+    blank = [""] * result.sizes["point"]
+    texts = [
+        result[n].values.tolist() if n in result else blank
+        for n in ("point_name", "verdict", "verdict_against")
+    ]
+    rows = zip(
+        *texts,
+        result["lon"].values.tolist(),
+        result["lat"].values.tolist(),
+        main.values.values.tolist(),
+        strict=True,
+    )
+    listed = [
+        dict(zip(("name", "verdict", "against", "lon", "lat", "value"), row, strict=True))
+        for row in rows
+    ]
+    return sorted(
+        listed,
+        key=lambda row: (row["verdict"] != "exceeded", -np.nan_to_num(row["value"], nan=np.inf)),
+    )
+
+
+def _figure(value: float, decimals: int | None = None) -> str:
+    if math.isnan(value):
+        return "–"
+    return (
+        f"{value:.{decimals}f}"
+        if decimals
+        else f"{value:,.0f}"
+        if abs(value) >= 1000
+        else f"{value:.3g}"
+    )
+
+
+def _png(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    save_png(figure, buffer)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _font_face(page: str) -> str:
+    """The Japanese glyphs that the page uses, for readers whose machine has none."""
+    if not (needed := {ord(c) for c in set(page) if ord(c) >= 0x3000}):
+        return ""
+    logging.getLogger("fontTools").setLevel(logging.ERROR)
+    options, buffer = subset.Options(flavor="woff"), io.BytesIO()
+    with subset.load_font(japanese_font_path(), options) as font:
+        cutter = subset.Subsetter(options)
+        cutter.populate(unicodes=needed)
+        cutter.subset(font)
+        subset.save_font(font, buffer, options)
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'@font-face {{ font-family: Embedded; src: url("data:font/woff;base64,{data}"); }}'

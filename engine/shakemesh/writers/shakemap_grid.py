@@ -1,0 +1,137 @@
+"""ShakeMap's grid.xml: rows from north to south in degrees, with accelerations in %g."""
+
+import re
+from datetime import UTC, datetime
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+import xarray as xr
+
+from shakemesh.core.arrays import Floats32
+from shakemesh.core.errors import warn
+from shakemesh.core.geodesy import KM_PER_DEGREE, wrap_near
+from shakemesh.core.maps import Layer, layers_of, require_mesh
+from shakemesh.core.measures import STANDARD_GRAVITY_GAL
+from shakemesh.core.mesh import Mesh
+from shakemesh.writers.style import Style
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_CELLS_PER_STRIP = 1 << 17
+
+
+def write(result: xr.Dataset, path: Path, style: Style) -> None:
+    mesh, layers = require_mesh(result), layers_of(result)
+    grid, fields = _in_degrees(mesh), [_field(layer) for layer in layers]
+    with path.open("w", encoding="ascii", errors="xmlcharrefreplace", newline="\n") as file:
+        file.write(_heading(result, grid, style))
+        described = [
+            {"name": "LON", "units": "dd"},
+            {"name": "LAT", "units": "dd"},
+            *(facts for facts, _ in fields),
+        ]
+        file.writelines(
+            _tag("grid_field", index=index, **facts)
+            for index, facts in enumerate(described, start=1)
+        )
+        file.write("<grid_data>\n")
+        for _, strip in reversed(list(grid.strips(_CELLS_PER_STRIP))):
+            lon, lat = (centres[::-1].ravel() for centres in strip.lonlat())
+            row, column = mesh.locate(lon, lat)
+            values = [
+                _at(layer.values, row, column) * factor
+                for layer, (_, factor) in zip(layers, fields, strict=True)
+            ]
+            np.savetxt(
+                file,
+                np.column_stack([wrap_near(lon, 0), lat, *values]),
+                ["%.7f"] * 2 + ["%.6g"] * len(values),
+            )
+        file.write("</grid_data>\n</shakemap_grid>\n")
+
+
+def _field(layer: Layer) -> tuple[dict[str, str], float]:
+    """A field's attributes, and the factor from our unit to its."""
+    column, unit, factor = layer.column, layer.column.measure.cf_unit.replace(" s-1", "/s"), 1.0
+    name = column.name.upper()
+    if column.measure_name in ("pga", "sa"):
+        unit, factor = "%g", 100 / STANDARD_GRAVITY_GAL
+    tenths = (column.period_s or 0) * 10
+    if column.variable == "sa" and abs(tenths - round(tenths)) < 1e-9 and tenths < 99.5:
+        name = f"PSA{round(tenths):02d}"
+    if column.measure_name == "intensity":  # another scale than MMI, which readers must not assume
+        name, unit = "JMA_INTENSITY", "JMA"
+    estimate = {"estimated_from": layer.estimated_from} if layer.estimated_from else {}
+    return {"name": name, "units": unit} | estimate, factor
+
+
+def _in_degrees(mesh: Mesh) -> Mesh:
+    if mesh.is_geographic:
+        return mesh
+    warn("grid.xml is laid out in degrees, so each of its nodes takes the cell that holds it")
+    side_degrees = float(np.sqrt(mesh.cell_areas_km2.mean())) / KM_PER_DEGREE
+    return Mesh.from_bbox(mesh.bbox, f"{side_degrees:.7f}deg")
+
+
+def _at(values: xr.DataArray, row: np.ndarray, column: np.ndarray) -> Floats32:
+    found, inside = np.full(len(row), np.nan, np.float32), row >= 0
+    if inside.any():
+        first = row[inside].min()
+        found[inside] = values[first : row.max() + 1].values[row[inside] - first, column[inside]]
+    return found
+
+
+def _heading(result: xr.Dataset, grid: Mesh, style: Style) -> str:
+    facts, event = result.attrs, result.attrs["event"] or "unknown"
+    source = {
+        name: facts.get(f"event_{key}", "nan")
+        for name, key in (
+            ("magnitude", "magnitude"),
+            ("depth", "depth_km"),
+            ("lat", "lat"),
+            ("lon", "lon"),
+        )
+    }
+    west, east = wrap_near(grid.x[[0, -1]], 0)
+    return (
+        '<?xml version="1.0" encoding="US-ASCII" standalone="yes"?>\n'
+        + _tag(
+            "shakemap_grid",
+            end=">",
+            xmlns="http://earthquake.usgs.gov/eqcenter/shakemap",
+            event_id=event,
+            shakemap_id=event,
+            shakemap_version=facts.get("revision", 1),
+            code_version=facts["source"],
+            process_timestamp=f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}",
+            shakemap_originator="shakemesh",
+            map_status="automatic",
+            shakemap_event_type="ACTUAL",
+        )
+        + _tag(
+            "event",
+            event_id=event,
+            **source,
+            event_timestamp=facts.get("first_report", "1970-01-01T00:00:00").removesuffix("Z"),
+            event_network="",
+            event_description=style.title or facts["title"],
+        )
+        + _tag(
+            "grid_specification",
+            lon_min=f"{west:.7f}",
+            lat_min=f"{grid.y[0]:.7f}",
+            lon_max=f"{east:.7f}",
+            lat_max=f"{grid.y[-1]:.7f}",
+            nominal_lon_spacing=f"{float(grid.x_axis.step):.10f}",
+            nominal_lat_spacing=f"{float(grid.y_axis.step):.10f}",
+            nlon=grid.shape[1],
+            nlat=grid.shape[0],
+        )
+    )
+
+
+def _tag(tag: str, end: str = "/>", **attributes: object) -> str:
+    pairs = (
+        f"{name}={quoteattr(_NOT_XML.sub('?', str(value)))}" for name, value in attributes.items()
+    )
+    return f"<{tag} {' '.join(pairs)}{end}\n"
