@@ -5,7 +5,7 @@ import pytest
 
 import shakemesh as sm
 from shakemesh.interpolation.kernels import elementary, lanes
-from twin import GEOD, TOKYO, distances_m, idw, mapped, network, points
+from twin import GEOD, SV, TOKYO, distances_m, idw, mapped, network, points
 
 
 def assert_matches(result, table, target, columns=("si",), **twin):
@@ -148,3 +148,20 @@ def test_hold_out_error_equals_an_independent_implementation(
         result = mapped(table[~held], sm.read_points(table[held]), **options)
         errors += np.log(result[column].values / table[column][held]).tolist()
     assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(published, abs=6e-4)
+
+
+@pytest.mark.parametrize("k", [2, 8, 13])
+def test_scattered_gaps_share_a_search_without_changing_a_bit(k):
+    table, rng = network(400, SV), np.random.default_rng(k)
+    table.loc[:20, ["lon", "lat"]] = table.loc[:20, ["lon", "lat"]].round(2)
+    table[SV[9:]] = table[SV[9:]].mask(rng.random((400, 16)) < 0.1)
+    table.loc[table.lon < 139.63, SV[3]] = np.nan  # a whole region, where the spare ranks run out
+    mesh = sm.Mesh.from_bbox(TOKYO, "jis-100m")
+    result = mapped(table, mesh, neighbours=k)
+    for index in (0, 3, 9, 24):
+        alone = mapped(table[["station", "lon", "lat", SV[index]]], mesh, neighbours=k)
+        np.testing.assert_array_equal(result.sv[index], alone.sv[0])
+    np.testing.assert_allclose(result.sv[24], idw(table, SV[24], *mesh.lonlat(), k=k), rtol=2e-5)
+    np.testing.assert_array_equal(
+        result.nearest_km, mapped(table, mesh, measures=[SV[0]], neighbours=k).nearest_km
+    )

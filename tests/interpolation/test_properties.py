@@ -22,7 +22,7 @@ def untidy_network(seed, count=70):
     )
     table.loc[: count // 2, ["lon", "lat"]] = table.loc[: count // 2, ["lon", "lat"]].round(2)
     for columns in ("pga", "vs30", SV[::6], SV[6]):
-        table.loc[rng.random(count) < 0.25, columns] = np.nan
+        table.loc[rng.random(count) < rng.choice([0.05, 0.3]), columns] = np.nan
     return table
 
 

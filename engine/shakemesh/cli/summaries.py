@@ -92,7 +92,7 @@ def _describe_verdicts(result: "xr.Dataset", summary: Summary) -> None:
     if (zones := zone_table(result)) is not None:
         counts, zones = Counter(zones["verdict"]), zones.drop(columns="outline")
         worst = (
-            f"{z['zone']}: {z['verdict']}, {z['measure']} {z['max']:.3g}"
+            f"{z['zone']}: {z['verdict']}, {z['measure']} {z['max']:.3g}".removesuffix(" nan")
             + f" against {z['threshold']:g}" * (z["threshold"] == z["threshold"])
             for z in zones.to_dict("records")
         )

@@ -106,6 +106,7 @@ class Canvas:
             map_tiles(
                 self.cells, self.tiles, queue, first_of_block, sources, program,
                 layer_rows, plane_rows, new_scratch(sources, program.slots),
+                True if sources.shared_groups else None,
             )  # fmt: skip
 
         stale = np.flatnonzero(self.tiles.stale)

@@ -83,8 +83,14 @@ def far_points(target: Target, nearest_km: Floats32) -> list[str]:
 def _patchy_columns(scene: Scene) -> str:
     """A column that a whole region lacks is filled from afar, though the map looks well covered."""
     xyz_m, patchy = scene.sources.xyz_m, []
+    if not np.isnan(scene.stations.values).any():
+        return ""
+    # Two stations in one of these cubes are near enough; that settles most columns quickly.
+    cubes = np.unique(
+        np.floor(xyz_m / (_PATCH_KM * 1e3 / 3**0.5)) @ [1, 1e3, 1e6], return_inverse=True
+    )[1]
     for rows, columns in groups_by_presence(scene.stations.values):
-        if len(rows) < len(xyz_m) and np.linalg.norm(np.ptp(xyz_m, axis=0)) > _PATCH_KM * 1e3:
+        if not np.bincount(cubes[rows], minlength=cubes.max() + 1).all():
             from scipy.spatial import KDTree
 
             gap_km = np.max(KDTree(xyz_m[rows]).query(np.delete(xyz_m, rows, axis=0))[0]) / 1e3

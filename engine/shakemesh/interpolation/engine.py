@@ -42,7 +42,7 @@ class Engine:
         self._ground = Ground(self._canvas, self._options)
         self._require_something_to_map()
         self._lock = threading.RLock()
-        self._planes: Floats32 = self._canvas.new_planes(0)
+        self._memory = self._planes = self._canvas.new_planes(0)
         self.reset()
 
     def reset(self) -> None:
@@ -126,8 +126,10 @@ class Engine:
         scene, bench = line_up(stations, self._ground, options, before)
         if scene:
             kriged = _krige(canvas, scene, options) if options.method == "kriging" else None
-            if len(self._planes) != scene.recipe.program.outputs:
-                self._planes = canvas.new_planes(scene.recipe.program.outputs)
+            count = scene.recipe.program.outputs
+            if len(self._memory) < count:  # kept between events: fresh pages cost as much as a map
+                self._memory = canvas.new_planes(count)
+            self._planes = self._memory[:count]
             canvas.invalidate(None if kriged else scene.changes_since(before))
             self._kriged = kriged
         self._scene, self._bench = scene, bench

@@ -21,6 +21,7 @@ from shakemesh.live.gate import Gate
 from shakemesh.live.journal import Journal, Statement, set_fact
 from shakemesh.live.reports import Report
 from shakemesh.live.telemetry import Metrics, log, to_json
+from shakemesh.live.warm_up import warm_up_reports
 
 Numbered = list[tuple[int, Report]]
 
@@ -64,30 +65,15 @@ class Pipeline:
 
     def warm(self) -> None:
         """Compile the kernels, prepare the engines, and take up the events that were open."""
-        west, south, east, north = self.config.mesh.bbox
-        places = zip(np.linspace(west, east, 9), np.linspace(south, north, 9), strict=True)
-        site = self.config.options.get("site")
-        columns = [column.name for column in site.columns] if site else ["si"]
-        reports = [
-            Report(
-                "",
-                str(n),
-                0,
-                True,
-                True,
-                0,
-                "",
-                " ".join(columns),
-                np.array([*at, 400, *[n + 1.0] * len(columns)]).tobytes(),
-            )
-            for n, at in enumerate(places)
-        ]
+        reports = warm_up_reports(self.config)
         with self._turn:
             self._spare += [
                 EventMap.new(self.config) for _ in range(self.config.limits.maps_in_memory - 1)
             ]
             for spare in self._spare:
-                spare.restore(EventState("warm-up"), reports, self.config)
+                spare.restore(EventState("warm-up"), reports[:1], self.config)
+            self._spare[-1].take(reports[1:])
+            self.watch.status(self._spare[-1])
             self._spare[-1].engine.snapshot()
             for state in sorted(self._open.values(), key=lambda state: state.updated_us):
                 self._revise(state, [], _Step(self.processed), force=state.setup != self.setup)

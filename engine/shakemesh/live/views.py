@@ -15,6 +15,7 @@ from shakemesh.core.arrays import Floats32, Ints
 from shakemesh.core.columns import Column
 from shakemesh.core.errors import InputError
 from shakemesh.core.intensity import intensity_class
+from shakemesh.core.maps import IN_MAP
 from shakemesh.core.products import first_choice
 from shakemesh.live.archive import Archive
 from shakemesh.live.events import EventState
@@ -99,7 +100,13 @@ class Views:
         shown: dict[str, Any] = {"measure": None, "image": None, "legend": None}
         colours = [None] * len(readings)
         if column and plane is not None:
-            both = [np.fmin.reduce(plane, axis=None), np.fmax.reduce(plane, axis=None)]
+            counted = readings[
+                np.isin(table.status, IN_MAP) & (self._mesh.locate(table.lon, table.lat)[0] >= 0)
+            ]
+            both = [
+                end.reduce(counted, initial=end.reduce(plane, axis=None))
+                for end in (np.fmin, np.fmax)
+            ]
             scale = scale_for(column.measure.colours, *both)
             colours = np.array([*scale.colours, None])[scale.band_of(readings)].tolist()
             shown = {

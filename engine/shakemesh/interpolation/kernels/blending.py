@@ -62,7 +62,8 @@ def blend_tile(
             total, nearest = weigh_all(count, row, scratch)
         farthest_m = most(farthest_m, kth_m)
 
-        doubtful |= bits(nearest <= (CLOSE_SHARE * radius_m + TIE_M) ** 2)
+        close = nearest <= (CLOSE_SHARE * radius_m + TIE_M) ** 2
+        doubtful |= bits(close)
         if doubtful:
             put(scratch.ranked, 0, total)
             put(scratch.ranked, 1, nearest)
@@ -71,18 +72,23 @@ def blend_tile(
                     cell: Position = cell_position_m(cells, corner[0] + row, corner[1] + lane)
                     scratch.ranked[1, lane] = weigh_exactly(sources, active, lane, cell, scratch)
                     scratch.ranked[0, lane] = 1
-            total, nearest = get(scratch.ranked, 0), get(scratch.ranked, 1)
+            total, nearest = get(scratch.ranked, 0), where(close, get(scratch.ranked, 1), nearest)
 
         nearest_row = nearest_slot * TILE + row
         put(scratch.slots, nearest_row, least(get(scratch.slots, nearest_row), nearest))
         in_range = nearest <= sources.max_distance_m * sources.max_distance_m
         blend_row(sources, group, active, where(in_range, 1.0 / total, math.nan), row, scratch)
 
-    put(scratch.ranked, 0, farthest_m)
-    reach_m = 0.0
+    return largest_lane(farthest_m, scratch)
+
+
+@helper
+def largest_lane(values: Lanes, scratch: Scratch) -> float:
+    put(scratch.ranked, 0, values)
+    largest = 0.0
     for lane in range(LANES):
-        reach_m = max(reach_m, scratch.ranked[0, lane])
-    return reach_m
+        largest = max(largest, scratch.ranked[0, lane])
+    return largest
 
 
 @helper

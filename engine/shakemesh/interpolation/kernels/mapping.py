@@ -5,7 +5,9 @@ import math
 from shakemesh.core.arrays import Floats32, Ints
 from shakemesh.core.compiling import helper, kernel
 from shakemesh.interpolation.kernels.blending import blend_tile
+from shakemesh.interpolation.kernels.gaps import blend_shared
 from shakemesh.interpolation.kernels.geometry import (
+    Position,
     block_sphere,
     place_cells,
     position_in,
@@ -13,6 +15,7 @@ from shakemesh.interpolation.kernels.geometry import (
 )
 from shakemesh.interpolation.kernels.lanes import bits, finish_streams, get, put, stream
 from shakemesh.interpolation.kernels.records import (
+    SPARE_RANKS,
     TILE,
     Cells,
     Layers,
@@ -24,6 +27,8 @@ from shakemesh.interpolation.kernels.records import (
 from shakemesh.interpolation.kernels.search import narrow
 from shakemesh.interpolation.kernels.steps import plane_row, run_steps
 from shakemesh.interpolation.kernels.weights import place_stations
+
+Sphere = tuple[Position, float]
 
 
 @kernel
@@ -37,29 +42,28 @@ def map_tiles(
     layers: Layers,
     planes: Floats32,
     scratch: Scratch,
+    sharing: bool | None,
 ) -> None:
-    """Compute the tiles in `queue`, which lists them block by block."""
+    """Compute the tiles in `queue`, which lists them block by block.
+
+    `sharing` is None without shared groups: numba then leaves `gaps` out, and compiles sooner.
+    """
     fixed = layers.ground
     for block in range(len(first_of_block) - 1):
         block_tiles = queue[first_of_block[block] : first_of_block[block + 1]]
-        _shortlist_block(tiles, block_tiles, sources, scratch)
+        sphere = block_sphere(tiles, block_tiles)
+        for group in range(len(scratch.block_counts)):
+            scratch.block_counts[group] = -1
         for tile in block_tiles:
             corner = tile_corner(cells, tile)
             tiles.reach_m[tile] = 0.0
             if _has_unmasked_cell(cells, corner, program, fixed):
-                _blend_groups(cells, tiles, tile, corner, sources, program.nearest_slot, scratch)
+                _blend_groups(
+                    cells, tiles, tile, sphere, sources, program.nearest_slot, scratch, sharing
+                )
                 run_steps(program, cells, corner, layers, scratch.slots)
             _store(cells, corner, program, fixed, planes, scratch.slots)
     finish_streams()
-
-
-@helper
-def _shortlist_block(tiles: Tiles, block_tiles: Ints, sources: Sources, scratch: Scratch) -> None:
-    centre, radius_m = block_sphere(tiles, block_tiles)
-    for group in range(len(sources.first_member) - 1):
-        first, end = sources.first_member[group], sources.first_member[group + 1]
-        pool, kept = sources.members[first:end], scratch.block_lists[first:end]
-        scratch.block_counts[group] = narrow(sources, pool, centre, radius_m, kept, scratch)
 
 
 @helper
@@ -67,22 +71,47 @@ def _blend_groups(
     cells: Cells,
     tiles: Tiles,
     tile: int,
-    corner: tuple[int, int],
+    block: Sphere,
     sources: Sources,
     nearest_slot: int,
     scratch: Scratch,
+    sharing: bool | None,
 ) -> None:
-    centre, radius_m = position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
+    centre, radius_m = sphere = position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
+    corner, groups = tile_corner(cells, tile), len(sources.first_column) - 1
     place_cells(cells, corner[0], corner[1], centre, scratch)
     for row in range(TILE):
         put(scratch.slots, nearest_slot * TILE + row, math.inf)
-    for group in range(len(sources.first_member) - 1):
-        first = sources.first_member[group]
-        pool = scratch.block_lists[first : first + scratch.block_counts[group]]
-        count = narrow(sources, pool, centre, radius_m, scratch.shortlist, scratch)
-        place_stations(sources, count, centre, scratch)
-        kth_m = blend_tile(cells, corner, radius_m, sources, group, count, nearest_slot, scratch)
-        tiles.reach_m[tile] = max(tiles.reach_m[tile], (kth_m + radius_m) * 1.001 + 0.001)
+    done, farthest_m = 0, 0.0
+    if sharing is not None:
+        count = _shortlist(
+            sources, groups, sources.neighbours + SPARE_RANKS, block, sphere, scratch
+        )
+        done, farthest_m = blend_shared(sources, count, radius_m, nearest_slot, scratch)
+    for group in range(groups):
+        if group >= sources.shared_groups or not done >> group & 1:
+            count = _shortlist(sources, group, sources.neighbours, block, sphere, scratch)
+            kth_m = blend_tile(
+                cells, corner, radius_m, sources, group, count, nearest_slot, scratch
+            )
+            farthest_m = max(farthest_m, kth_m)
+    tiles.reach_m[tile] = (farthest_m + radius_m) * 1.001 + 0.001
+
+
+@helper
+def _shortlist(
+    sources: Sources, group: int, k: int, block: Sphere, tile: Sphere, scratch: Scratch
+) -> int:
+    """Narrow a group's stations for the block, if no tile has yet, and then for the tile."""
+    first, end = sources.first_member[group], sources.first_member[group + 1]
+    listed = scratch.block_lists[first:end]
+    if scratch.block_counts[group] < 0:
+        pool = sources.members[first:end]
+        scratch.block_counts[group] = narrow(sources, k, pool, block[0], block[1], listed, scratch)
+    pool = listed[: scratch.block_counts[group]]
+    count = narrow(sources, k, pool, tile[0], tile[1], scratch.shortlist, scratch)
+    place_stations(sources, count, tile[0], scratch)
+    return count
 
 
 @helper

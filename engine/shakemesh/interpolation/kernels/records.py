@@ -5,6 +5,7 @@ whole tiles; a stack of planes is seen as one array of 16-cell rows. A slot is t
 tile, in working memory.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from shakemesh.interpolation.kernels.lanes import LANES
 
 TILE = LANES
 BLOCK = 8  # tiles along a block's side; a block's tiles share one first search
+SPARE_RANKS = 6  # how much deeper than the last neighbour `gaps` ranks; it names each of them
+MOST_SHARED = 62  # stations, and groups: both are sets of bits there
 
 
 class Cells(NamedTuple):
@@ -40,8 +43,9 @@ class Sources(NamedTuple):
     values: Floats32  # (stations, columns), each group's columns together
     slots: Ints  # where each column's blend goes
     first_column: Ints  # of each group, and the end of the last
-    members: Ints  # the stations of each group, one group after another
+    members: Ints  # the stations of each group, in turn; then those of any shared group
     first_member: Ints
+    shared_groups: int  # the first groups, which have few enough gaps to share one search
     neighbours: int
     max_distance_m: float
 
@@ -81,11 +85,17 @@ class Scratch(NamedTuple):
     keys: Floats
     spans: Floats
     smallest: Floats
+    # For `gaps`:
+    all_weights: Floats32
+    places: Ints  # of the active stations, in the shortlist
+    lacking: Ints
+    table: Floats32
+    least_weights: Floats32
 
 
 def new_scratch(sources: Sources, slots: int) -> Scratch:
     stations = len(sources.xyz_m)
-    ranks = min(sources.neighbours, stations)
+    ranks = min(sources.neighbours, stations) + SPARE_RANKS
     return Scratch(
         slots=aligned((slots * TILE, LANES)),
         cell_m=aligned((3 * TILE, LANES)),
@@ -100,12 +110,17 @@ def new_scratch(sources: Sources, slots: int) -> Scratch:
         keys=np.empty(stations),
         spans=np.empty(stations),
         smallest=np.empty(ranks + 1),
+        all_weights=aligned((MOST_SHARED, LANES)),
+        places=np.empty(MOST_SHARED + 1, np.int64),
+        lacking=np.empty(MOST_SHARED, np.int64),
+        table=np.empty((len(sources.slots), 2 * MOST_SHARED), np.float32),
+        least_weights=aligned((MOST_SHARED, LANES)),
     )
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """An uninitialised array that starts on a cache line."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)

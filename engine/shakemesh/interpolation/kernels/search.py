@@ -28,10 +28,16 @@ def kth_smallest(values: Floats, count: int, k: int, smallest: Floats) -> float:
 
 @helper
 def narrow(
-    sources: Sources, pool: Ints, centre: Position, radius_m: float, kept: Ints, scratch: Scratch
+    sources: Sources,
+    k: int,
+    pool: Ints,
+    centre: Position,
+    radius_m: float,
+    kept: Ints,
+    scratch: Scratch,
 ) -> int:
     """Copy to `kept`, in order, the stations of `pool` that matter within the sphere."""
-    k, keys, spans = sources.neighbours, scratch.keys, scratch.spans
+    keys, spans = scratch.keys, scratch.spans
     if len(pool) <= k:
         for index in range(len(pool)):
             kept[index] = pool[index]

@@ -25,7 +25,7 @@ from shakemesh.interpolation.kernels.search import kth_smallest
 
 TIE_M = 1e-6  # distances that differ by less are equal
 ROUNDING = 1e-6  # float32's error in a distance, as a share of it plus the tile's radius
-CLOSE_SHARE = 0.01  # nearer than this share of the radius, rounding would show in the weight
+CLOSE_SHARE = 0.004  # nearer than this share of the radius, rounding would show in the weight
 
 
 @helper

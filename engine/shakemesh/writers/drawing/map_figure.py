@@ -250,7 +250,7 @@ def _draw_stations(
         )
     under_the_ticks = offset_copy(axes.transAxes, axes.get_figure(root=True), y=-0.3)
     axes.legend(
-        loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=under_the_ticks, ncols=6,
+        loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under_the_ticks, ncols=6,
         borderaxespad=0, borderpad=0, fontsize=8, frameon=False, handletextpad=0.3, columnspacing=1,
     )  # fmt: skip
 

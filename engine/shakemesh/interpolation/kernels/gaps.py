@@ -1,0 +1,184 @@
+"""Columns with scattered gaps, blended from one shared ranking of all stations.
+
+Each such column has its own nearest stations, and a search for each would cost as much as a map.
+Instead the stations are ranked once, a few places deeper, and each column strikes out those that
+it lacks. Where that runs out, or comes near a tie, the column's group is left to its own search.
+Both ways add the same numbers in the same order, so which one served a tile never shows.
+"""
+
+import math
+
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from shakemesh.core.compiling import helper, unsigned
+from shakemesh.interpolation.kernels.blending import blend_row, largest_lane
+from shakemesh.interpolation.kernels.lanes import (
+    Lanes,
+    bits,
+    get,
+    least,
+    most,
+    multiply_add,
+    put,
+    spread,
+    square_root,
+    where,
+)
+from shakemesh.interpolation.kernels.records import MOST_SHARED, SPARE_RANKS, TILE, Scratch, Sources
+from shakemesh.interpolation.kernels.weights import (
+    CLOSE_SHARE,
+    TIE_M,
+    row_position_m,
+    row_step_m,
+    squared_length,
+)
+
+
+@helper
+def blend_shared(
+    sources: Sources, count: int, radius_m: float, nearest_slot: int, scratch: Scratch
+) -> tuple[int, float]:
+    """Blend the first `shared_groups` from a shortlist of all stations.
+
+    Returns the groups that are done, as bits, and the farthest neighbour's distance.
+    """
+    if count > MOST_SHARED:
+        return 0, 0.0
+    _tabulate(sources, count, scratch)
+    done, kth_m, farthest_m = (1 << sources.shared_groups) - 1, spread(math.inf), spread(0.0)
+    looseness = 2e-6 * radius_m * radius_m + 4e-6  # covers what `weigh_nearest` calls a tie
+    for row in range(TILE):
+        bound_m = (kth_m + row_step_m(scratch, row)) * 1.0001 + 1e-4 * (radius_m + 1)
+        active, in_row, nearest = _gather(count, row, bound_m, scratch)
+        if bits(nearest <= (CLOSE_SHARE * radius_m + TIE_M) ** 2):
+            return 0, 0.0
+        put(scratch.slots, nearest_slot * TILE + row, nearest)
+        _rank(active, sources.neighbours, scratch)
+        lightest = spread(math.inf)
+        for group in range(sources.shared_groups):
+            least_weight, sure = _strike(
+                scratch.lacking[group] & in_row, sources.neighbours, looseness, scratch
+            )
+            put(scratch.least_weights, group, least_weight)
+            done &= ~((not sure) << group)
+            if done >> group & 1:
+                lightest = least(lightest, least_weight)
+        kth_m = square_root(1.0 / lightest)
+        farthest_m = most(farthest_m, kth_m)
+        _blend(sources, _keep_heavier(active, lightest, scratch), row, scratch)
+    return done, largest_lane(farthest_m, scratch)
+
+
+@helper
+def _tabulate(sources: Sources, count: int, scratch: Scratch) -> None:
+    """The shortlist's values with zero for a gap, and who lacks each group."""
+    for group in range(sources.shared_groups):
+        lacking = 0
+        for column in range(sources.first_column[group], sources.first_column[group + 1]):
+            for index in range(count):
+                value = sources.values[unsigned(scratch.shortlist[index]), unsigned(column)]
+                missing = value != value
+                scratch.table[unsigned(column), unsigned(2 * index)] = 0 if missing else value
+                scratch.table[unsigned(column), unsigned(2 * index + 1)] = not missing
+                lacking |= missing << index
+        scratch.lacking[group] = lacking
+
+
+@helper
+def _gather(count: int, row: int, bound_m: Lanes, scratch: Scratch) -> tuple[int, int, Lanes]:
+    """The stations within the bound of any cell, listed and as bits; each one's weights."""
+    x, y, z = row_position_m(scratch, row)
+    station_m, bound, nearest = scratch.station_m, bound_m * bound_m, spread(math.inf)
+    active = in_row = 0
+    for i in range(count):
+        squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
+        put(scratch.all_weights, i, squared)
+        scratch.places[unsigned(active)], within = i, bits(squared <= bound) != 0
+        active, in_row = active + within, in_row | within << i
+    for index in range(active):
+        squared = get(scratch.all_weights, scratch.places[index])
+        put(scratch.all_weights, scratch.places[index], 1.0 / squared)
+        nearest = least(nearest, squared)
+    return active, in_row, nearest
+
+
+@helper
+def _rank(active: int, k: int, scratch: Scratch) -> None:
+    """The heaviest weights in falling order, two stations at a time to halve the memory traffic."""
+    ranked, depth = scratch.ranked, k + SPARE_RANKS
+    for rank in range(depth):
+        put(ranked, rank, 0.0)
+    for index in range(0, active, 2):
+        first = get(scratch.all_weights, scratch.places[index])
+        second = (
+            get(scratch.all_weights, scratch.places[index + 1])
+            if index + 1 < active
+            else spread(0.0)
+        )
+        for rank in range(min(depth, index + 2)):
+            held = get(ranked, rank)
+            held, first = most(held, first), least(held, first)
+            put(ranked, rank, most(held, second))
+            second = least(held, second)
+
+
+@helper
+def _strike(lacking: int, k: int, looseness: float, scratch: Scratch) -> tuple[Lanes, bool]:
+    """The k-th weight once these stations are struck out, and whether it stands clear."""
+    ranked, beyond = scratch.ranked, spread(math.inf)
+    before, kth, r1, r2 = get(ranked, k - 2), get(ranked, k - 1), get(ranked, k), get(ranked, k + 1)
+    r3, r4, r5, r6 = get(ranked, k + 2), get(ranked, k + 3), get(ranked, k + 4), get(ranked, k + 5)
+    while lacking:
+        struck = get(scratch.all_weights, trailing_zeros(lacking))
+        lacking &= lacking - 1
+        before = where(before <= struck, kth, before)
+        kth = where(kth <= struck, r1, kth)
+        r1 = where(r1 <= struck, r2, r1)
+        r2 = where(r2 <= struck, r3, r2)
+        r3 = where(r3 <= struck, r4, r3)
+        r4 = where(r4 <= struck, r5, r4)
+        r5 = where(r5 <= struck, r6, r5)
+        r6 = where(r6 <= struck, beyond, r6)  # once it moves up to r1, the ranking has run out
+    margin = before * multiply_add(before, looseness, 1e-5)
+    clear = bits(kth - r1 > least(margin, kth * multiply_add(kth, looseness, 1e-5))) & bits(
+        before - kth > margin
+    )
+    return kth, clear == 0xFFFF
+
+
+@helper
+def _keep_heavier(active: int, lightest: Lanes, scratch: Scratch) -> int:
+    kept = 0
+    for index in range(active):
+        place = scratch.places[index]
+        weight = get(scratch.all_weights, place)
+        put(scratch.weights, kept, weight)
+        scratch.places[unsigned(kept)] = place
+        kept += bits(lightest <= weight) != 0
+    return kept
+
+
+@helper
+def _blend(sources: Sources, active: int, row: int, scratch: Scratch) -> None:
+    # The group without gaps, if there is one, is the first. It goes last, as it masks in place.
+    whole = int(scratch.lacking[0] == 0)
+    for group in range(whole, sources.shared_groups):
+        least_weight = get(scratch.least_weights, group)
+        for column in range(sources.first_column[group], sources.first_column[group + 1]):
+            table, value, total = scratch.table[column], spread(0.0), spread(0.0)
+            for index in range(active):
+                weight, place = get(scratch.weights, index), unsigned(2 * scratch.places[index])
+                weight = where(least_weight <= weight, weight, 0.0)
+                value = multiply_add(weight, table[place], value)
+                total = multiply_add(weight, table[place + unsigned(1)], total)
+            put(scratch.slots, sources.slots[column] * TILE + row, value * (1.0 / total))
+    if whole:
+        least_weight, total, kept = get(scratch.least_weights, 0), spread(0.0), 0
+        for index in range(active):
+            weight = get(scratch.weights, index)
+            counts = least_weight <= weight
+            weight = where(counts, weight, 0.0)
+            put(scratch.weights, kept, weight)
+            scratch.active[unsigned(kept)] = scratch.shortlist[unsigned(scratch.places[index])]
+            total, kept = total + weight, kept + (bits(counts) != 0)
+        blend_row(sources, 0, kept, 1.0 / total, row, scratch)

@@ -1,0 +1,28 @@
+"""A made-up event that takes the engine down every path, so that no real one has to compile."""
+
+import numpy as np
+
+from shakemesh.core.si import SI_PERIODS_S
+from shakemesh.live.config import LiveConfig
+from shakemesh.live.reports import Report
+
+_STATIONS = 80
+_MOST_SPECTRAL_CELLS = 2_000_000  # a larger mesh may be meant for SI alone, and not fit spectra
+
+
+def warm_up_reports(config: LiveConfig) -> list[Report]:
+    if site := config.options.get("site"):
+        columns = [column.name for column in site.columns]
+    elif config.mesh.size <= _MOST_SPECTRAL_CELLS:
+        columns = [f"sv_{period}" for period in SI_PERIODS_S]
+    else:
+        columns = ["si", "pga", "pgv"]
+    west, south, east, north = config.mesh.bbox
+    rng, reports = np.random.default_rng(0), []
+    for number in range(_STATIONS):
+        gap = number - 1 if len(columns) > 1 and 1 <= number <= 3 else None
+        names = [name for index, name in enumerate(columns) if index != gap]
+        place = rng.uniform(west, east), rng.uniform(south, north), 400.0
+        numbers = np.array([*place, *rng.uniform(1, 2, len(names))], "<f8").tobytes()
+        reports.append(Report("", str(number), 0, True, True, 0, "", " ".join(names), numbers))
+    return reports
