@@ -12,7 +12,7 @@ from shakemesh.live.client import Client
 
 
 def memory_mib_after(counts):
-    """Each event is mapped, closed and saved. It has SI alone, so that 200 saved maps fit a disk."""
+    """Each event is mapped, closed and saved. It has SI alone, so that 200 maps fit a disk."""
     table = reference_table(["si"])
     with running_service(
         ["--bbox", ",".join(map(str, BOX)), "--cell", CELL, "--quiet", "0.2"]

@@ -1,4 +1,4 @@
-"""`shakemesh map` at 1, 10 and 100 times the reference job's cells, and the national J-SHIS file."""
+"""`shakemesh map` at 1, 10 and 100 times the reference cells, and the national J-SHIS file."""
 
 import contextlib
 import io

@@ -94,3 +94,13 @@ def test_facilities_get_the_same_verdicts(cli):
 def test_a_bad_threshold_is_refused(tmp_path, properties, cause):
     with pytest.raises(sm.InputError, match=f"feature 1: .*{cause}"):
         sm.read_zones(zones_file(tmp_path / "z.json", ("a", TOKYO, properties)))
+
+
+def test_intensity_is_rounded_as_the_jma_does_and_an_idle_threshold_is_named(tmp_path):
+    zones_file(tmp_path / "z.json", ("all", (139.62, 35.62, 139.78, 35.70), {}))
+    zones, mesh = sm.read_zones(tmp_path / "z.json"), sm.Mesh.from_bbox(TOKYO, "1km")
+    for intensity, expected in ((5.494, "below"), (5.496, "exceeded")):
+        result = mapped(HALVES.assign(intensity=intensity), mesh)
+        with pytest.warns(sm.ShakemeshWarning, match="no place is judged by si=10"):
+            table = sm.summarise_zones(result, zones, ["intensity=5.5", "si=10"])
+        assert table.verdict.item() == expected

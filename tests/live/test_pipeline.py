@@ -14,6 +14,7 @@ from servers import records, zones_file
 from shakemesh.live.archive import Archive
 from shakemesh.live.config import Limits, LiveConfig, Refusal
 from shakemesh.live.pipeline import Pipeline
+from shakemesh.live.views import Views
 from twin import SV, TOKYO, mapped, network, points
 
 MESH = sm.Mesh.from_bbox(TOKYO, "jis-500m")
@@ -212,3 +213,38 @@ def test_follow_turns_lines_into_revisions():
     ]
     assert [row[:2] for row in seen] == [(1, 3), (2, 4), (3, 5)]
     assert_maps(seen[-1][2], table)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_measures_sent_in_separate_rows_are_joined(tmp_path, order):
+    live, place = (
+        Live(tmp_path),
+        timed(network(1)[["station", "lon", "lat"]], [0]).assign(event="e"),
+    )
+    for row in (place.assign(si=50.0), place.assign(pga=300.0))[::order] * 2:
+        live.send(row)
+    result = live.archive.dataset(live.pipeline.state_of("e"))
+    assert (float(result.si.max()), float(result.pga.max())) == pytest.approx((50, 300))
+    assert result.attrs["revision"] == 2
+
+
+def test_a_station_excluded_at_a_restart_leaves_open_events_and_triggers_nothing(tmp_path):
+    table, live = timed(network(3), [0]), Live(tmp_path)
+    live.send(table.assign(event="e"))
+    live.pipeline.close()
+    live = Live(tmp_path, options={"exclude": [table.station[0]]})
+    live.pipeline.warm()
+    assert_maps(live.si("e"), table[1:])
+    live.send(table.assign(si=50.0))
+    assert live.events() == ["e"]
+
+
+def test_the_dashboard_is_told_of_odd_clocks_and_mixed_rules(tmp_path):
+    table = timed(network(3), [0, 1, 9e5]).assign(event="e", horizontal=["vector", "larger", ""])
+    live = Live(tmp_path)
+    live.send(table)
+    view = Views(live.pipeline, live.archive).event(live.pipeline.state_of("e"), None)
+    assert view["warnings"] == [
+        f"timed over an hour from the other reports: {table.station[2]}",
+        "horizontal rules are mixed: larger, vector",
+    ]

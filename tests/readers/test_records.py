@@ -22,6 +22,7 @@ from record_files import (
     tar_of,
 )
 from shakemesh import waveforms as wf
+from twin import TOKYO
 
 COUNTS = shaking()
 GAL = in_gal(COUNTS)
@@ -187,6 +188,21 @@ def test_jma_takes_the_stations_position_not_the_epicentres(tmp_path):
     assert read(tmp_path / "b", unplaced, stations=listed).lon == [139.1]
     with pytest.raises(sm.InputError, match="truncated"):
         read(tmp_path / "c", {"a.csv": jma_text(GAL)[:-12]})
+
+
+@pytest.mark.parametrize("separator", ["\t", ";"])
+def test_jma_saved_again_by_a_spreadsheet(tmp_path, separator):
+    assert_measured(
+        read(tmp_path, {"a.csv": jma_text(GAL).replace(b",", separator.encode())}), 1e-3
+    )
+
+
+def test_a_record_that_ends_in_strong_shaking_is_marked_in_the_map(tmp_path):
+    cut = GAL[:, : np.abs(GAL[0]).argmax() + 1]
+    result = sm.interpolate(
+        read(tmp_path, {"a.csv": jma_text(cut)}), sm.Mesh.from_bbox(TOKYO, "1km")
+    )
+    assert "may be truncated" in result.station_reason.item()
 
 
 def test_at2(tmp_path):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import xarray as xr
 from shakemesh.analysis.footprints import Footprint, Patch
 from shakemesh.core import zones as verdicts
 from shakemesh.core.arrays import Floats
-from shakemesh.core.errors import InputError
+from shakemesh.core.errors import InputError, warn
 from shakemesh.core.maps import IN_MAP, choose_layer, layers_of, mesh_of
 from shakemesh.core.points import Points
 from shakemesh.core.zones import Threshold, Zones, threshold_for
@@ -29,8 +30,8 @@ def zone_row(
 ) -> dict[str, Any]:
     """One zone's figures. `plane` may be None; `readings` are of the stations in the zone."""
     limits = [
-        threshold.value,
-        *(t.value if t.column == threshold.column else math.nan for t in levels),
+        threshold,
+        *(t if t.column == threshold.column else replace(t, value=math.nan) for t in levels),
     ]
     above, mapped_km2, total, peak, whole = (
         np.zeros(len(limits)),
@@ -47,15 +48,13 @@ def zone_row(
         values, km2 = values[known], km2[known]
         peak = float(np.fmax.reduce(values, initial=peak))
         mapped_km2, total = mapped_km2 + km2.sum(), total + (km2 * values).sum()
-        above += [km2[reaches(values, limit)].sum() for limit in limits]
-    above[np.isnan(limits) | math.isnan(peak)] = np.nan
+        above += [km2[limit.is_reached_by(values)].sum() for limit in limits]
+    above[np.isnan([limit.value for limit in limits]) | math.isnan(peak)] = np.nan
     strongest = int(np.nanargmax(readings)) if not np.isnan(readings).all() else None
     reading = math.nan if strongest is None else float(readings[strongest])
     return {
         "zone": footprint.zone.name,
-        "verdict": verdict(
-            float(np.fmax(peak, reading)), threshold.value, whole and mapped_km2 > 0
-        ),
+        "verdict": verdict(float(np.fmax(peak, reading)), threshold, whole and mapped_km2 > 0),
         "measure": threshold.column.name,
         "threshold": threshold.value,
         "max": peak,
@@ -71,23 +70,24 @@ def zone_row(
     }
 
 
-def reaches(values: Any, threshold: float) -> Any:
-    """A reading of exactly 60 comes back from float32 logarithms as 59.99999, and still counts."""
-    return values >= threshold - 2e-6 * abs(threshold)
-
-
-def verdict(peak: float, threshold: float, whole: bool = True) -> str:
+def verdict(peak: float, threshold: Threshold, whole: bool = True) -> str:
     if math.isnan(peak):
         return verdicts.NO_DATA
-    if math.isnan(threshold):
+    if math.isnan(threshold.value):
         return verdicts.NO_THRESHOLD
-    return (
-        verdicts.EXCEEDED
-        if reaches(peak, threshold)
-        else verdicts.BELOW
-        if whole
-        else verdicts.PARTLY_BELOW
-    )
+    if threshold.is_reached_by(peak):
+        return verdicts.EXCEEDED
+    return verdicts.BELOW if whole else verdicts.PARTLY_BELOW
+
+
+def warn_of_idle(defaults: Sequence[Threshold], used: Iterable[Threshold | None]) -> None:
+    """A place is judged by one measure, so a second one must not seem to be watched."""
+    judged = {threshold.column for threshold in used if threshold}
+    if idle := [f"{t.column.name}={t.value:g}" for t in defaults if t.column not in judged]:
+        warn(
+            f"no place is judged by {', '.join(idle)}: each takes the first threshold, "
+            "unless it names its own measure"
+        )
 
 
 def by_severity(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -115,8 +115,9 @@ def summarise_zones(
     )
     layers = {layer.column: layer for layer in layers_of(result)}
     unjudged, rows = Threshold(choose_layer(result).column, math.nan), []
-    for zone in zones.zones:
-        threshold = threshold_for(zone.measure, zone.threshold, levels) or unjudged
+    limits = [threshold_for(z.measure, z.threshold, levels) or unjudged for z in zones.zones]
+    warn_of_idle(levels, limits)
+    for zone, threshold in zip(zones.zones, limits, strict=True):
         layer = layers.get(threshold.column) or choose_layer(result, threshold.column.name)
         footprint = Footprint(zone, mesh)
         inside = footprint.holds(lon, lat)
@@ -165,14 +166,16 @@ def with_verdicts(
     result: xr.Dataset, points: Points, thresholds: Sequence[str | float] = ()
 ) -> xr.Dataset:
     """The result with each point's `verdict`, if any has a threshold."""
-    limits = point_thresholds(points, [Threshold.parse(text) for text in thresholds])
+    defaults = [Threshold.parse(text) for text in thresholds]
+    limits = point_thresholds(points, defaults)
+    warn_of_idle(defaults, limits)
     if not any(limits):
         return result
     values = {
         c: choose_layer(result, c.name).values.values for c in {t.column for t in limits if t}
     }
     found = [
-        verdict(values[t.column][i], t.value) if t else verdicts.NO_THRESHOLD
+        verdict(values[t.column][i], t) if t else verdicts.NO_THRESHOLD
         for i, t in enumerate(limits)
     ]
     against = [f"{t.column.name} {t.value:g}" if t else "" for t in limits]

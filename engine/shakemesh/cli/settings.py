@@ -96,7 +96,11 @@ class Settings(GroundSettings, LiveSettings):
     predictors: Names = option([], "IDS|FILE", "For a split: these predict the rest.", many=True)
 
     layers: bool = option(False, "", "Add the bedrock field and the amplification.")
-    zones: File | None = option(None, "FILE", "GeoJSON polygons to judge against thresholds.")
+    zones: File | None = option(
+        None,
+        "FILE",
+        "GeoJSON polygons to judge. A .csv is then their table; cells go to *cells.csv.",
+    )
     threshold: Names = option(
         [],
         "NAME=VALUE",

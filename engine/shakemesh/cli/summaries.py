@@ -62,7 +62,7 @@ def _describe_measures(result: "xr.Dataset", summary: Summary) -> None:
         values, unit = result[name], layer.column.measure.unit
         low, high = value_range(values)
         empty = bool(np.isnan(low))
-        line = f"  {name:<10} " + ("no values" if empty else f"{low:.3g} to {high:.4g} {unit}")
+        line = f"  {name:<10} " + ("no values" if empty else f"{low:.4g} to {high:.4g} {unit}")
         if layer.column.period_s is not None:
             line += f", {len(values)} period" + "s" * (len(values) > 1)
         if layer.estimated_from:
@@ -81,6 +81,8 @@ def _describe_verdicts(result: "xr.Dataset", summary: Summary) -> None:
     import json
     from collections import Counter
 
+    import numpy as np
+
     from shakemesh.core.maps import zone_table
 
     if "verdict" in result:
@@ -92,7 +94,8 @@ def _describe_verdicts(result: "xr.Dataset", summary: Summary) -> None:
     if (zones := zone_table(result)) is not None:
         counts, zones = Counter(zones["verdict"]), zones.drop(columns="outline")
         worst = (
-            f"{z['zone']}: {z['verdict']}, {z['measure']} {z['max']:.3g}".removesuffix(" nan")
+            f"{z['zone']}: {z['verdict']}, {z['measure']} "
+            + f"{np.fmax(z['max'], z['station_max']):.4g}".replace("nan", "unknown")
             + f" against {z['threshold']:g}" * (z["threshold"] == z["threshold"])
             for z in zones.to_dict("records")
         )

@@ -53,6 +53,7 @@ class Observations:
     set_aside: tuple[SetAside, ...] = ()
     sources: tuple[Source, ...] = ()
     hypocentres: Mapping[str, Hypocentre] = field(default_factory=dict)
+    remarks: Mapping[tuple[str, str], str] = field(default_factory=dict)  # by origin and station
 
     @property
     def events(self) -> list[str]:
@@ -154,6 +155,7 @@ def concatenate(parts: Sequence[Observations]) -> Observations:
         set_aside=tuple(row for part in parts for row in part.set_aside),
         sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
         hypocentres={k: v for part in parts for k, v in part.hypocentres.items()},
+        remarks={k: v for part in parts for k, v in part.remarks.items()},
         **joined,
     )
 

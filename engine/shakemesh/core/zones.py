@@ -30,6 +30,13 @@ class Threshold:
             raise InputError(f"threshold {text!r} is not a number, or MEASURE=NUMBER") from None
         return cls(Column.parse(name.strip().lower() or "si"), value).checked()
 
+    def is_reached_by(self, values: Any) -> Any:
+        """A reading of exactly 60 comes back from float32 logarithms as 59.99999, and counts. So
+        does an intensity of 5.495, which the JMA reports as 5.5.
+        """
+        rounding = 0.005 if self.column.name == "intensity" else 0.0
+        return values >= self.value - rounding - 2e-6 * abs(self.value)
+
     def checked(self) -> "Threshold":
         measure = self.column.measure
         if not measure.lowest <= self.value <= measure.highest:

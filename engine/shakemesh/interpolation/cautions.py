@@ -22,6 +22,7 @@ _FAR_KM = 100.0
 _PATCH_KM = 50.0
 _UNRELATED_KM = 1000.0
 _SI_MISMATCH = 1.15
+_SAME_EVENT = np.timedelta64(1, "h")
 
 
 def check_coverage(stations: Observations, target: Target, max_distance_km: float | None) -> None:
@@ -39,7 +40,7 @@ def check_coverage(stations: Observations, target: Target, max_distance_km: floa
 
 
 def cautions(scene: Scene, ground: Ground, options: Options) -> list[str]:
-    recipe, found = scene.recipe, [_si_mismatch(scene), _patchy_columns(scene)]
+    recipe, found = scene.recipe, [_si_mismatch(scene), _patchy_columns(scene), _odd_clocks(scene)]
     if len(rules := set(scene.stations.horizontal.tolist()) - {""}) > 1:
         found.append(f"horizontal rules are mixed: {', '.join(sorted(rules))}")
     if any(map(recipe.relation, recipe.motions)):
@@ -101,6 +102,17 @@ def _patchy_columns(scene: Scene) -> str:
     if not patchy:
         return ""
     return f"missing over whole regions, and filled from far stations: {some_of(patchy, 3, '; ')}"
+
+
+def _odd_clocks(scene: Scene) -> str:
+    """A report dated ahead stands against all its station's later ones."""
+    times = scene.stations.time
+    if not len(known := np.sort(times[~np.isnat(times)])):
+        return ""
+    names = scene.stations.station[np.abs(times - known[(len(known) - 1) // 2]) > _SAME_EVENT]
+    if not len(names):
+        return ""
+    return f"timed over an hour from the other reports: {some_of(sorted(names))}"
 
 
 def _borrowed_vs30(scene: Scene) -> str:

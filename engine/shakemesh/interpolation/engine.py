@@ -106,6 +106,10 @@ class Engine:
             set_aside = [row for rows in self._set_aside.values() for row in rows]
             return StationTable.of(self._scene, self._bench, set_aside, self._options)
 
+    def _cautions(self) -> list[str]:
+        with self._lock:
+            return cautions(self._scene, self._ground, self._options) if self._scene else []
+
     def _held(self) -> list[Observations]:
         parts = [part.stations for part in (self._scene, self._bench) if part]
         return [part for part in parts if len(part)]

@@ -68,7 +68,7 @@ class Scene:
     def patch(self, rows: Ints, reports: Observations) -> Floats | None:
         """Take new values in place if nothing else differs, and return the positions changed."""
         held = self.stations
-        if (rows < 0).any() or reports.columns != held.columns:
+        if (rows < 0).any() or reports.columns != held.columns or reports.remarks:
             return None
         if not (
             np.array_equal(held.lon[rows], reports.lon)

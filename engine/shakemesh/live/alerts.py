@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from shakemesh.analysis.footprints import Footprint
-from shakemesh.analysis.zones import by_severity, point_thresholds, reaches, verdict, zone_row
+from shakemesh.analysis.zones import by_severity, point_thresholds, verdict, warn_of_idle, zone_row
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.products import SI
 from shakemesh.core.zones import EXCEEDED, Threshold, threshold_for
@@ -48,6 +48,7 @@ class Watch:
             name for name, limit in zip(names, limits, strict=True) if math.isnan(limit.value)
         ]:
             warn(f"no threshold, so no alert, for {some_of(silent)}: give one with --threshold")
+        warn_of_idle(defaults, limits)
         if outside := [f.zone.name for f in self._footprints if not f.within_mesh]:
             warn(f"zones that reach outside the mesh: {some_of(outside)}")
 
@@ -79,15 +80,14 @@ class Watch:
         ):
             name, layer = footprint.zone.name, layers[limit.column]
             if fired is not None and (
-                ("zone", name) in fired
-                or not reaches(peaks.get(limit.column, -np.inf), limit.value)
+                ("zone", name) in fired or not limit.is_reached_by(peaks.get(limit.column, -np.inf))
             ):
                 continue
             plane, readings = layer or (None, np.full(len(view.names), np.nan))
             inside = self._stations_in(view)[index]
             if fired is not None and plane is not None:
                 boxes = (plane[patch.rows, patch.columns] for patch in self._patches[index])
-                if not any(reaches(part, limit.value).any() for part in (readings[inside], *boxes)):
+                if not any(limit.is_reached_by(part).any() for part in (readings[inside], *boxes)):
                     continue
             row = zone_row(
                 footprint,
@@ -122,12 +122,12 @@ class Watch:
         ):
             layer = layers[limit.column]
             value = float(layer[0][index]) if layer else math.nan
-            if fired is None or (("facility", name) not in fired and reaches(value, limit.value)):
+            if fired is None or (("facility", name) not in fired and limit.is_reached_by(value)):
                 yield {
                     "kind": "facility",
                     "name": name,
                     "estimated": view.is_estimate(limit.column),
-                    "verdict": verdict(value, limit.value),
+                    "verdict": verdict(value, limit),
                     "measure": limit.column.name,
                     "threshold": limit.value,
                     "max": value,

@@ -63,6 +63,10 @@ class LiveConfig:
         return [Threshold.parse(text) for text in self.thresholds]
 
     @cached_property
+    def excluded(self) -> tuple[str, ...]:
+        return tuple(sorted(self.options.get("exclude", ())))
+
+    @cached_property
     def trigger_levels(self) -> list[Threshold]:
         return [Threshold.parse(text) for text in self.triggers]
 

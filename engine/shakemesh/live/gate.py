@@ -68,7 +68,12 @@ class Gate:
             reports: list[Report] = []
             for message in messages:  # receipt times always rise: they order reports without a time
                 self._received_us = max(received_us, self._received_us + 1)
-                reports += to_reports(message.rows, self._received_us, self._config.trigger_levels)
+                reports += to_reports(
+                    message.rows,
+                    self._received_us,
+                    self._config.trigger_levels,
+                    self._config.excluded,
+                )
             try:
                 additions = self._within_limits(reports)
                 notes = note_rejections(received_us, source, rejected[:1000])

@@ -76,7 +76,10 @@ class Pipeline:
             self.watch.status(self._spare[-1])
             self._spare[-1].engine.snapshot()
             for state in sorted(self._open.values(), key=lambda state: state.updated_us):
-                self._revise(state, [], _Step(self.processed), force=state.setup != self.setup)
+                if new_setup := state.setup != self.setup:
+                    excluded = tuple(sorted({*state.excluded, *self.config.excluded}))
+                    state = replace(state, excluded=excluded)
+                self._revise(state, [], _Step(self.processed), force=new_setup)
             self.step()
 
     def state_of(self, event: str) -> EventState | None:
@@ -157,7 +160,9 @@ class Pipeline:
         unnamed = [report for _, report in named.pop("", [])]
         for event, reports in named.items():
             yield self.state_of(event) or self._new_state(event), reports
+        stray = [report for report in unnamed if report.triggered]
         for run in grouping.runs_of(unnamed, self.journal, step.newest, self.config):
+            stray = [r for r in stray if not run.first_us <= r.time_us <= run.last_us]
             state, *absorbed = run.events or [
                 self._new_state(grouping.new_event_id(run, self.journal))
             ]
@@ -168,10 +173,13 @@ class Pipeline:
                 self.state_of(state.id) or state, first_us=run.first_us, last_us=run.last_us
             )
             yield state, grouping.unclaimed(run, state.id, self.journal, step.newest, self.config)
+        if stray:
+            stations = sorted({report.station for report in stray})[:20]
+            log("above the trigger, but too few for an event", logging.WARNING, stations=stations)
 
     def _new_state(self, event: str) -> EventState:
         log("event opened", event=event)
-        return EventState(event, excluded=tuple(sorted(self.config.options.get("exclude", ()))))
+        return EventState(event, excluded=self.config.excluded)
 
     def _revise(
         self, state: EventState, reports: Numbered, step: _Step, force: bool = False

@@ -1,7 +1,7 @@
 """A report as it is journalled, and which of a station's reports stands."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ from shakemesh.core.columns import Column
 from shakemesh.core.observations import Observations
 from shakemesh.core.products import SI, Products
 from shakemesh.core.zones import Threshold
+
+_PLACE_BYTES = 24
 
 
 class Report(NamedTuple):
@@ -25,15 +27,29 @@ class Report(NamedTuple):
     columns: str  # names, separated by spaces
     numbers: bytes  # little-endian float64: lon, lat, vs30, then each column
 
-    @property
-    def rank(self) -> tuple[int, float, bytes]:
-        """The latest report stands. At the same time, the stronger: that errs on the safe side."""
-        return self.time_us, float(np.frombuffer(self.numbers, "<f8")[3:].sum()), self.numbers
+    def joined(self, other: "Report") -> "Report":
+        """Two reports of one moment: each column's larger value, which errs on the safe side."""
+        values: dict[str, float] = {}
+        for report in (self, other):
+            numbers = np.frombuffer(report.numbers, "<f8")[3:].tolist()
+            for name, value in zip(report.columns.split(), numbers, strict=True):
+                values[name] = max(value, values.get(name, value))
+        place = max(self.numbers[:_PLACE_BYTES], other.numbers[:_PLACE_BYTES])
+        return self._replace(
+            horizontal=max(self.horizontal, other.horizontal),
+            columns=" ".join(values),
+            numbers=place + np.array(list(values.values()), "<f8").tobytes(),
+        )
 
 
-def to_reports(rows: Observations, received_us: int, triggers: Sequence[Threshold]) -> list[Report]:
+def to_reports(
+    rows: Observations,
+    received_us: int,
+    triggers: Sequence[Threshold],
+    excluded: Collection[str] = (),
+) -> list[Report]:
     """Each keeps only the columns it has, so that it is the same whatever it came with."""
-    timed, triggered = ~np.isnat(rows.time), _triggered(rows, triggers)
+    timed, triggered = ~np.isnat(rows.time), _triggered(rows, triggers) & ~rows.named(excluded)
     times_us = np.where(timed, rows.time.astype(np.int64), received_us)
     table = np.column_stack([rows.lon, rows.lat, rows.vs30, rows.values]).astype("<f8")
     kept, names = ~np.isnan(table), np.array([column.name for column in rows.columns], dtype=object)
@@ -102,8 +118,10 @@ class Standing:
                     continue
                 self._untimed.add(digest)
             held = self.of.get(report.station)
-            if held is None or report.time_us > held.time_us or report.rank > held.rank:
+            if held is None or report.time_us > held.time_us:
                 self.of[report.station] = changed[report.station] = report
+            elif report.time_us == held.time_us and (both := held.joined(report)) != held:
+                self.of[report.station] = changed[report.station] = both
         return list(changed.values())
 
 

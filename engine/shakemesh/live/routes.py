@@ -15,6 +15,7 @@ from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from shakemesh.core.errors import InputError, MissingExtraError
+from shakemesh.core.maps import layers_of
 from shakemesh.exporting import write
 from shakemesh.live.archive import Archive
 from shakemesh.live.config import Refusal
@@ -146,6 +147,8 @@ def _add_events(app: FastAPI, pipeline: Pipeline, archive: Archive) -> None:
             raise Refusal(f"a map is one of {', '.join(_MEDIA)}", 404)
         with drawing, tempfile.TemporaryDirectory() as folder:  # one at a time bounds the memory
             result, path = archive.dataset(state_of(event), revision), Path(folder, f"map.{ending}")
+            if not layers_of(result):
+                raise Refusal("no station is in this map, so it has no values", 404)
             write(result, path, show=measure)
             return Response(
                 path.read_bytes(),

@@ -86,7 +86,7 @@ class Views:
         with self._archive.opened(state) as held:
             view, state = held.engine._glimpse(), held.state
             places = self._pipeline.watch.status(held)
-            table = held.engine._station_table()
+            table, warnings = held.engine._station_table(), held.engine._cautions()
             column = next((c for c in view.outputs if c.name == measure), None)
             column = column or (
                 first_choice(view.outputs, view.is_estimate) if view.outputs else None
@@ -138,6 +138,7 @@ class Views:
             state.summary()
             | shown
             | {"measures": measures, "stations_table": list(rows), "places": places}
+            | {"warnings": warnings}
         )
 
     def _image(self, plane: Floats32, scale: Scale) -> str:

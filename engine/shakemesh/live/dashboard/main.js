@@ -35,6 +35,7 @@ async function draw() {
 
   const view = await get(`${eventPath()}/view?measure=${encodeURIComponent(state.measure)}`);
   showProblem(events.find((event) => event.id === view.id)?.error);
+  Object.assign(byId("warnings"), { hidden: !view.warnings.length, textContent: view.warnings.join("\n") });
   byId("headline").textContent = `${view.id} · revision ${view.revision} · ${view.stations} stations`;
   byId("latency").textContent = `Latency ${view.latency_ms} ms · updated ${new Date(view.updated).toLocaleTimeString()}`;
   state.map.show(view);

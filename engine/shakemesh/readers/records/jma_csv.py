@@ -26,7 +26,8 @@ def detect(file: InputFile) -> bool:
 
 
 def read(file: InputFile) -> Iterator[Component]:
-    lines = [line.replace('"', "").strip(" ,\t") for line in decode(file).splitlines()]
+    text = decode(file).replace('"', "").replace("\t", ",").replace(";", ",")
+    lines = [line.strip(" ,") for line in text.splitlines()]
     lines = [line for line in lines if line]
     try:
         site, lat, lon, rate, unit, start = (line.split("=", 1)[1].strip() for line in lines[:6])
@@ -36,8 +37,12 @@ def read(file: InputFile) -> Iterator[Component]:
         label = _label(site.split(","), float(lon), float(lat), start, file.name)
         if sorted(names) != ["EW", "NS", "UD"]:
             raise ValueError(lines[6][:40])
-    except (LookupError, ValueError, ArithmeticError, TypeError) as error:
-        raise InputError(f"{file.name}: its JMA header cannot be read at {error}") from None
+    except (LookupError, ValueError, ArithmeticError, TypeError):
+        found = " | ".join(lines[1:_HEADER_LINES])[:200]
+        raise InputError(
+            f"{file.name}: its JMA header must give SITE CODE, LAT., LON., SAMPLING RATE, UNIT "
+            f"and INITIAL TIME, then NS, EW, UD; after the first line it has {found!r}"
+        ) from None
     body, problem = lines[_HEADER_LINES:], ""
     try:
         samples = (
@@ -49,7 +54,7 @@ def read(file: InputFile) -> Iterator[Component]:
         cut = body[-1].count(",") < 2
         samples, problem = (
             np.empty((3, 0)),
-            "truncated: its last row is cut" if cut else f"damaged: {error}",
+            "truncated: its last row is cut" if cut else f"damaged: {str(error).partition(';')[0]}",
         )
     for name, counts in zip(names, samples, strict=True):
         yield Component(label, name, name == "UD", step_s, scale, counts, problem)

@@ -1,5 +1,7 @@
 """Measuring assembled records into observations."""
 
+from dataclasses import replace
+
 from shakemesh.core.errors import some_of, warn
 from shakemesh.core.observations import Observations, SetAside
 from shakemesh.readers.intake import Intake
@@ -8,7 +10,8 @@ from shakemesh.waveforms.measuring import Measurer
 
 
 def measure_records(intake: Intake, measurer: Measurer) -> Observations:
-    rows, remarks = RowBuilder(measurer.rule), []
+    rows = RowBuilder(measurer.rule)
+    remarks: dict[tuple[str, str], str] = {}
     for result in intake.records(lambda record: (record.label, record.remark, measurer(record))):
         if isinstance(result, SetAside):
             rows.set_aside.append(result)
@@ -19,7 +22,8 @@ def measure_records(intake: Intake, measurer: Measurer) -> Observations:
             label.station, label.origin, named, label.event, (label.lon, label.lat), label.start
         )
         rows.hypocentres |= {label.event: label.hypocentre} if label.hypocentre else {}
-        remarks += [f"{label.origin}, station {label.station}: {remark}"] * bool(remark)
+        remarks |= {(label.origin, label.station): remark} if remark else {}
     if remarks:
-        warn("measured, but note:\n  " + some_of(remarks, 20, "\n  "))
-    return rows.build()
+        said = (f"{origin}, station {name}: {text}" for (origin, name), text in remarks.items())
+        warn("measured, but note:\n  " + some_of(said, 20, "\n  "))
+    return replace(rows.build(), remarks=remarks)
