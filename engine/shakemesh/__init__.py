@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from shakemesh.interpolation.engine import Engine, interpolate
     from shakemesh.models import SiteModel, calibrate
     from shakemesh.readers.boreholes import read_boreholes
+    from shakemesh.readers.curves import read_curve
     from shakemesh.readers.masks import read_mask
+    from shakemesh.readers.microtremor import read_microtremor
     from shakemesh.readers.observations import read_accelerograms, read_observations
     from shakemesh.readers.points import read_points
     from shakemesh.readers.stations import read_stations
@@ -39,7 +41,9 @@ _HOMES = {
     "interpolate": "interpolation.engine",
     "mesh_code": "core.jis",
     "mesh_code_centre": "core.jis",
+    "read_curve": "readers.curves",
     "read_mask": "readers.masks",
+    "read_microtremor": "readers.microtremor",
     "read_observations": "readers.observations",
     "read_points": "readers.points",
     "read_stations": "readers.stations",
@@ -64,7 +68,9 @@ __all__ = [
     "mesh_code_centre",
     "read_accelerograms",
     "read_boreholes",
+    "read_curve",
     "read_mask",
+    "read_microtremor",
     "read_observations",
     "read_points",
     "read_stations",

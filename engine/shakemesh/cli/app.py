@@ -8,6 +8,7 @@ import typer
 
 from shakemesh.cli import calibrate, demo, map, measure, validate
 from shakemesh.cli.command import add_command
+from shakemesh.cli.site.group import site_app
 from shakemesh.core.version import __version__
 
 app = typer.Typer(
@@ -16,6 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.add_typer(site_app, name="site")
 
 
 def _print_version(asked: bool) -> None:

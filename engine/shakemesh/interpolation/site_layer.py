@@ -4,6 +4,8 @@ import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,17 +13,16 @@ import numpy as np
 from shakemesh.core.arrays import Floats, Floats32, Ints
 from shakemesh.core.columns import Column
 from shakemesh.core.errors import some_of, warn
-from shakemesh.core.fields import fill_from_neighbours
+from shakemesh.core.fields import VS30_NEIGHBOURS
 from shakemesh.core.geodesy import earth_centred_m
 from shakemesh.core.mesh import Mesh
 from shakemesh.core.observations import Observations
-from shakemesh.core.points import Points
 from shakemesh.core.provenance import Source
 from shakemesh.core.threads import run_all
 from shakemesh.interpolation.canvas import Canvas
-from shakemesh.interpolation.field_sums import sum_field
+from shakemesh.interpolation.field_sums import add_local_term, local_term_at, sum_field
 from shakemesh.interpolation.scattered import ScatteredVs30
-from shakemesh.site.model import SiteData, softness, stiffest_m_s
+from shakemesh.site.model import OBSERVED, SiteData, softness, stiffest_m_s
 from shakemesh.site.vs30 import clamped_ln
 
 # A model keeps the planes of the mesh it last served, and they go when it does.
@@ -46,7 +47,19 @@ class SiteLayer:
         self.xyz_m = earth_centred_m(model.sites.lon, model.sites.lat)
         self._field_at: dict[tuple[float, float], Floats] = {}
         self._latest: tuple[object, Floats32] | None = None
-        self.own_cells, self.own_rows = self._instrumented_cells()
+        self._nodes_m = model.field.local.nodes_m if model.field.local else self.xyz_m
+        cells, rows = self._instrumented_cells()
+        observed = model.ground.method[rows] == OBSERVED if model.ground else rows >= 0
+        # Only records make a cell's amplification certain, and they win over ground data in it.
+        self.own_cells = cells[observed]
+        stands = observed | ~np.isin(cells, self.own_cells)
+        self._site_cells, self._site_rows = cells[stands], rows[stands]
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.xyz_m)
 
     def planes(self, columns: tuple[Column, ...]) -> Floats32:
         """ln amplification of each column, evaluated once for a mesh."""
@@ -87,16 +100,21 @@ class SiteLayer:
         """Vs30 and the kriged residual, place by place: a batch could round differently."""
         if not places:
             return
-        model, points = self.model, Points.at(*np.array(places).T)
+        model, field = self.model, self.model.field
+        places_m = earth_centred_m(*np.array(places).T)
         vs30 = np.full(len(places), np.nan)
         if model.has_vs30:
-            vs30 = fill_from_neighbours(model.sites.lon, model.sites.lat, model.field_vs30, points)
-        for place, speed, at_m in zip(places, vs30, earth_centred_m(*points.lonlat()), strict=True):
-            apart_m = np.sqrt(np.einsum("sa,sa->s", self.xyz_m - at_m, self.xyz_m - at_m))
-            residual = np.einsum(
-                "s,sc->c", np.exp(-apart_m / model.field.range_m), model.field.weights
-            )
-            self._field_at[place] = np.append(speed, residual)
+            ranks = list(range(1, min(VS30_NEIGHBOURS, len(self.xyz_m)) + 1))
+            distance_m, index = self._tree.query(places_m, ranks)
+            weights = 1 / np.maximum(distance_m, 1e-6) ** 2
+            vs30 = np.exp(np.average(np.log(model.field_vs30[index]), axis=1, weights=weights))
+        local = np.zeros((len(places), len(model.columns)))
+        if field.local:
+            local = local_term_at(self._tree, field.local, field.local.residual, places_m)
+        for place, speed, at_m, near in zip(places, vs30, places_m, local, strict=True):
+            apart_m = np.sqrt(np.einsum("sa,sa->s", self._nodes_m - at_m, self._nodes_m - at_m))
+            residual = np.einsum("s,sc->c", np.exp(-apart_m / field.range_m), field.weights)
+            self._field_at[place] = np.append(speed, residual + near)
 
     def _evaluate(self, columns: tuple[Column, ...]) -> Floats32:
         model, canvas, mix = self.model, self._canvas, self.mix(columns)
@@ -104,7 +122,10 @@ class SiteLayer:
         if not columns:
             return planes
         weights, every = np.einsum("sm,mc->sc", field.weights, mix), np.arange(len(columns))
-        sum_field(canvas, self.xyz_m, weights, field.range_m, field.intercept @ mix, planes, every)
+        offsets = field.intercept @ mix
+        sum_field(canvas, self._nodes_m, weights, field.range_m, offsets, planes, every)
+        if field.local:
+            add_local_term(canvas, self._tree, field.local, field.local.residual @ mix, planes)
         if model.has_vs30:
             ln_vs30, exponents = canvas.new_planes(1)[0], (field.exponent @ mix).tolist()
             canvas.paint(ln_vs30, clamped_ln(self._target_vs30()))
@@ -115,9 +136,9 @@ class SiteLayer:
                 planes[index] += exponents[index] * (np.minimum(ln_vs30, cap) - reference)
 
             run_all(add_relation, every.tolist())
-        cells, shared, count = np.unique(self.own_cells, return_inverse=True, return_counts=True)
+        cells, shared, count = np.unique(self._site_cells, return_inverse=True, return_counts=True)
         own = np.zeros((len(cells), len(columns)))
-        np.add.at(own, shared, np.einsum("sm,mc->sc", model.ln_ratio[self.own_rows], mix))
+        np.add.at(own, shared, np.einsum("sm,mc->sc", model.ln_ratio[self._site_rows], mix))
         planes.reshape(len(columns), -1)[:, canvas.plane_index(cells)] = own.T / count
         return planes
 

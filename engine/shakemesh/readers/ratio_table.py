@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from shakemesh.core.arrays import Floats
 from shakemesh.core.columns import to_ln_amplitude
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.fields import Vs30Source
@@ -17,7 +18,7 @@ from shakemesh.readers.tables import fields
 from shakemesh.readers.tables.fields import Field
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.table import Table, TableInput, read_table
-from shakemesh.site.calibration import build_model, with_vs30
+from shakemesh.site.calibration import NETWORK_AVERAGE, build_model, with_vs30
 from shakemesh.site.model import SiteData
 from shakemesh.site.network import Sites
 from shakemesh.site.terms import Terms
@@ -32,6 +33,7 @@ _FIELDS = (
     VREF,
     Field("reference", "text"),
 )
+_OUR_OTHER_HEADERS = "_(average|scatter|events|reference)$|^method$"
 
 
 def read_ratio_table(
@@ -42,10 +44,9 @@ def read_ratio_table(
     table_options: dict[str, Any],
 ) -> SiteData:
     table = read_table(source, _FIELDS, TableOptions(**table_options), Field.of_ratio)
-    if unused := [
-        h for h in table.unused_headers if not re.search("_(average|scatter|events)$", h)
-    ]:
+    if unused := [h for h in table.unused_headers if not re.search(_OUR_OTHER_HEADERS, h)]:
         warn(f"{table.name}: columns not used: {some_of(unused, 12)}")
+    stated = vref_m_s is not None
     vref_m_s, reference = _reference(table, vref_m_s)
     rows = observations_of(table, stations is not None)
     rows = screen(rows if stations is None else as_station_list(stations).complete(rows))
@@ -56,8 +57,20 @@ def read_ratio_table(
     given = np.where(np.isnan(ln_ratio), np.nan, 0)  # no variance: the user's ratio stands as it is
     terms = Terms(ln_ratio, given * np.nan, np.zeros(given.shape, np.int64), given, given[:0])
     sites = with_vs30(Sites(rows.station, rows.lon, rows.lat, rows.vs30, rows.vs20), vs30)
-    provenance = {"method": "table of ratios", "inputs": [asdict(s) for s in rows.sources]}
+    provenance: dict[str, Any] = {
+        "method": "table of ratios",
+        "inputs": [asdict(s) for s in rows.sources],
+    }
+    # A saved table has a vref even where its reference has no Vs30; then its sites have none.
+    if stated or ("vref" in table and not np.isnan(_vs30_of(reference, sites)).any()):
+        provenance["reference_vs30"] = vref_m_s
     return build_model(sites, rows.columns, terms, reference, vref_m_s, provenance)
+
+
+def _vs30_of(reference: str, sites: Sites) -> Floats:
+    if reference.startswith("station "):
+        return sites.vs30[np.isin(sites.station, reference.removeprefix("station ").split(", "))]
+    return np.full(int(reference == NETWORK_AVERAGE), np.nan)
 
 
 def _reference(table: Table, vref_m_s: float | None) -> tuple[float, str]:

@@ -19,11 +19,15 @@ from shakemesh.core.points import Points
 from shakemesh.core.products import SI, Products, Route
 from shakemesh.core.threads import linear_algebra
 from shakemesh.core.version import __version__
+from shakemesh.site.dense_field import fit_dense_field
 from shakemesh.site.field import fit_field
 from shakemesh.site.model import SiteData, published_exponents, softness
 from shakemesh.site.network import Network, Sites
 from shakemesh.site.reference import Selection, find_references, reference_ratios, select_events
 from shakemesh.site.terms import EventRecords, Terms, solve_terms
+
+NETWORK_AVERAGE = "the network's average"
+_MOST_KRIGED = 6000  # sites; their matrix and its copy then take 550 MiB
 
 
 def calibrate_sites(
@@ -46,19 +50,26 @@ def calibrate_sites(
         chosen = find_references(network, references)
         left_out = select_events(network, chosen, selection)
         terms = reference_ratios(_events(network, left_out, False), chosen, len(sites))
-        reference = f"station {', '.join(sites.station[chosen])}"
-        if not np.isnan(sites.vs30[chosen]).any():
-            vref_m_s = float(np.exp(np.log(sites.vs30[chosen]).mean()))
-        provenance |= {"method": "reference stations", "selection": asdict(selection)}
+        reference, vref_m_s, facts = station_level(sites, chosen, vref_m_s)
+        provenance |= {"method": "reference stations", "selection": asdict(selection)} | facts
     else:
         left_out = {e: "one station recorded it" for e, r in network.rows_of.items() if len(r) < 2}
         terms, facts = _joint_terms(network, sites, left_out, vref_m_s)
         known = not np.isnan(sites.vs30).all()
-        reference = f"engineering bedrock, {vref_m_s:g} m/s" if known else "the network's average"
+        reference = f"engineering bedrock, {vref_m_s:g} m/s" if known else NETWORK_AVERAGE
         provenance |= {"method": "event and station terms"} | facts
     used = [event for event in network.rows_of if event not in left_out]
     provenance |= {"events": used, "events_left_out": left_out}
     return build_model(sites, columns, terms, reference, vref_m_s, provenance)
+
+
+def station_level(sites: Sites, chosen: Ints, vref_m_s: float) -> tuple[str, float, dict[str, Any]]:
+    """The name of these reference stations, the model's Vref, and whether that is their own."""
+    name = f"station {', '.join(sites.station[chosen])}"
+    if np.isnan(sites.vs30[chosen]).any():
+        return name, vref_m_s, {}
+    vs30 = float(np.exp(np.log(sites.vs30[chosen]).mean()))
+    return name, vs30, {"reference_vs30": vs30}
 
 
 def with_vs30(sites: Sites, source: Vs30Source | None) -> Sites:
@@ -77,6 +88,7 @@ def build_model(
     reference: str,
     vref_m_s: float,
     provenance: dict[str, Any],
+    most_kriged: int = _MOST_KRIGED,
 ) -> SiteData:
     """Fit the site field to station ratios, however they were obtained."""
     present = ~np.isnan(terms.mean)
@@ -98,8 +110,9 @@ def build_model(
     vs30 = _filled_vs30(sites)
     exponents = published_exponents(columns) * (not np.isnan(vs30).all())
     xyz_m = earth_centred_m(sites.lon, sites.lat)
-    with linear_algebra(len(sites)):
-        field, ln_ratio = fit_field(xyz_m, softness(vs30, columns, vref_m_s), exponents, terms)
+    fit, size = (fit_field, len(sites)) if len(sites) <= most_kriged else (fit_dense_field, 0)
+    with linear_algebra(size):
+        field, ln_ratio = fit(xyz_m, softness(vs30, columns, vref_m_s), exponents, terms)
     made = {"version": __version__, "created": datetime.now(UTC).isoformat(timespec="seconds")}
     return SiteData(
         sites, columns, terms, ln_ratio, field, vs30, reference, vref_m_s, provenance | made

@@ -19,6 +19,24 @@ _LEAST_NUGGET = 0.25  # of the fitted one, when the stations' own errors seem to
 _CHECK_NEIGHBOURS = 13
 _NOISE_FACTORS = np.array([1.0, 2.0, 4.0])
 _LEAST_GAIN = 1.0  # in deviance, for each doubling
+LOCAL_NEIGHBOURS = 8
+
+
+@dataclass(frozen=True)
+class LocalTerm:
+    """What the kriged means of clusters leave at each of very many sites."""
+
+    nodes_m: Floats  # the clusters' centres, to which the field's weights then belong
+    residual: Floats  # sites x columns
+    trust: Floats  # for each site, up to 1
+    fade_m: float  # where a lone site's residual has fallen to half
+
+
+def local_weights(distance_m: Floats, trust: Floats, fade_m: float) -> Floats:
+    """Weights of the nearest sites, in rising order. The last gets none, so nothing jumps."""
+    nearness = fade_m / np.maximum(distance_m, 1e-3)
+    weights = trust * (nearness - nearness[:, -1:]) ** 2
+    return np.asarray(weights / (1 + weights.sum(axis=1, keepdims=True)))
 
 
 @dataclass(frozen=True)
@@ -32,6 +50,7 @@ class SiteField:
     nugget: Floats  # and of the part that they do not
     weights: Floats  # stations x columns
     error_scale: Floats  # the variance met when stations are left out, over the one expected
+    local: LocalTerm | None = None
 
 
 def fit_field(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from shakemesh.core.arrays import Floats, Ints, Texts
+from shakemesh.core.arrays import Flags, Floats, Floats32, Ints, Texts
 from shakemesh.core.columns import Column
 from shakemesh.core.errors import some_of
 from shakemesh.core.geodesy import distance_km
@@ -22,6 +22,18 @@ if TYPE_CHECKING:  # these load SciPy, which a map without a site model does not
 MOVED_KM = 0.2  # more than a better survey of the same spot would shift a station
 _LEAST_RECORD_VARIANCE, _PRIOR_RECORDS = 0.01, 10
 _HELD_PERIOD_FACTOR = 2.0  # how far beyond its periods a spectrum's nearest one still serves
+OBSERVED = "observed"
+
+
+@dataclass(frozen=True, eq=False)
+class GroundData:
+    """Where each site's ratios came from, and the site curves that let them follow an event."""
+
+    method: Texts  # for each site
+    reference: Texts  # what that method was relative to, before all were brought to one level
+    estimated: Flags  # sites x columns: from ground data
+    curve_rows: Ints  # the sites that have a curve
+    power: Floats32  # those sites x bands: G squared
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +49,7 @@ class SiteData:
     reference: str  # what a ratio of 1 means
     vref_m_s: float
     provenance: dict[str, Any]
+    ground: GroundData | None = None
 
     @property
     def has_vs30(self) -> bool:

@@ -1,6 +1,7 @@
 """A site model as a Dataset, which is its stored format, and as a table for people."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from shakemesh.core.columns import Column
-from shakemesh.site.field import SiteField
-from shakemesh.site.model import SiteData
+from shakemesh.site.field import LocalTerm, SiteField
+from shakemesh.site.model import GroundData, SiteData
 from shakemesh.site.network import Sites
 from shakemesh.site.terms import Terms
 
@@ -21,7 +22,7 @@ _BOTH = ("station", "column")
 
 def to_dataset(model: SiteData) -> xr.Dataset:
     sites, observed, field = model.sites, model.observed, model.field
-    described = {
+    described: dict[str, tuple[Any, Any, str]] = {
         "lon": ("station", sites.lon, "longitude, degrees"),
         "lat": ("station", sites.lat, "latitude, degrees"),
         "vs30": ("station", sites.vs30, "Vs30, m/s"),
@@ -40,6 +41,21 @@ def to_dataset(model: SiteData) -> xr.Dataset:
         "field_error_scale": ("column", field.error_scale, "met over expected error variance"),
         "field_weights": (_BOTH, field.weights, "weights of exp(-distance/range)"),
     }
+    if local := field.local:
+        described |= {
+            "field_weights": (("node", "column"), *described["field_weights"][1:]),
+            "field_nodes": (("node", "axis"), local.nodes_m, "Earth-centred cluster centres, m"),
+            "local_residual": (_BOTH, local.residual, "ln ratio that the clusters leave"),
+            "local_trust": ("station", local.trust, "weight in the local term"),
+        }
+    if ground := model.ground:
+        described |= {
+            "ground_method": ("station", ground.method, "what the ratios come from"),
+            "ground_reference": ("station", ground.reference, "that method's own reference"),
+            "ground_estimated": (_BOTH, ground.estimated, "from ground data"),
+            "curve_station": ("curve", ground.curve_rows, "position along station"),
+            "curve_power": (("curve", "band"), ground.power, "G², even ln bands of 0.05-50 Hz"),
+        }
     names = np.array([column.name for column in model.columns], dtype=object)
     return xr.Dataset(
         {name: (dims, data, {"long_name": text}) for name, (dims, data, text) in described.items()},
@@ -51,7 +67,8 @@ def to_dataset(model: SiteData) -> xr.Dataset:
             "vref_m_s": model.vref_m_s,
             "field_range_m": field.range_m,
             "provenance": json.dumps(model.provenance, ensure_ascii=False),
-        },
+        }
+        | ({"local_fade_m": local.fade_m} if local else {}),
     )
 
 
@@ -72,16 +89,28 @@ def from_dataset(stored: xr.Dataset) -> SiteData:
             "error_scale",
         )
     )
+    local = ground = None
+    if "local_fade_m" in stored.attrs:
+        nodes_m, residual, trust = arrays("field_nodes", "local_residual", "local_trust")
+        local = LocalTerm(nodes_m, residual, trust, float(stored.attrs["local_fade_m"]))
+    if "ground_method" in stored:
+        texts = arrays("ground_method", "ground_reference")
+        method, reference = (np.array(part.tolist(), dtype=object) for part in texts)
+        numbers = arrays("ground_estimated", "curve_station", "curve_power")
+        ground = GroundData(method, reference, *numbers)
     return SiteData(
         sites=Sites(names, *arrays("lon", "lat", "vs30", "vs20")),
         columns=tuple(map(Column.parse, stored["column"].to_numpy().tolist())),
         observed=Terms(*arrays(*observed, "distance_coefficients")),
         ln_ratio=stored["ln_ratio"].to_numpy(),
-        field=SiteField(float(stored.attrs["field_range_m"]), *arrays(*field)),
+        field=replace(
+            SiteField(float(stored.attrs["field_range_m"]), *arrays(*field)), local=local
+        ),
         field_vs30=stored["field_vs30"].to_numpy(),
         reference=stored.attrs["reference"],
         vref_m_s=float(stored.attrs["vref_m_s"]),
         provenance=json.loads(stored.attrs["provenance"]),
+        ground=ground,
     )
 
 
@@ -92,8 +121,16 @@ def ratio_table(model: SiteData) -> pd.DataFrame:
     speeds = {"vs30": sites.vs30, "vs20": sites.vs20}
     table |= {name: speed for name, speed in speeds.items() if not np.isnan(speed).all()}
     table |= {"reference": model.reference, "vref": model.vref_m_s}
+    if model.ground:
+        table |= {"method": model.ground.method, "method_reference": model.ground.reference}
     for index, column in enumerate(model.columns):
         scale = column.measure.per_ln_amplitude
+        if model.ground:  # it has no records to average
+            ratio = model.ln_ratio[:, index]
+            table[column.name] = ratio * scale if scale else np.exp(ratio)
+            if other := model.provenance["other_references"].get(column.name):
+                table[f"{column.name}_reference"] = other
+            continue
         for suffix, ln_ratio in (("", model.ln_ratio), ("_average", observed.mean)):
             ratio = ln_ratio[:, index]
             table[column.name + suffix] = ratio * scale if scale else np.exp(ratio)

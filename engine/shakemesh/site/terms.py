@@ -45,13 +45,20 @@ class Terms:
 
 
 @linear_algebra(_LANDMARKS)
-def solve_terms(events: Sequence[EventRecords], xyz_m: Floats | None, stations: int) -> Terms:
-    """Without positions, events have no pattern and all records weigh the same."""
+def solve_terms(
+    events: Sequence[EventRecords], xyz_m: Floats | None, stations: int, pinned: Ints | None = None
+) -> Terms:
+    """Without positions, events have no pattern and all records weigh the same.
+
+    The terms of `pinned` stations are held at zero.
+    """
     shape = (stations + events[0].covariates.shape[1], events[0].values.shape[1])
     blocks = [_Block(e, None if xyz_m is None else xyz_m[e.station]) for e in events]
-    solution = np.zeros(shape)
+    solution, free = np.zeros(shape), np.ones((shape[0], 1))
+    if pinned is not None:
+        free[pinned] = 0
     for remaining in reversed(range(1 if xyz_m is None else _ROUNDS)):
-        solution = _solve(blocks, solution, stations, 1e-3 if remaining else 1e-6)
+        solution = _solve(blocks, solution, free, stations, 1e-3 if remaining else 1e-6)
         if remaining:
             _reweigh(blocks, solution, stations)
     sums = np.zeros((4, stations, shape[1]))
@@ -135,7 +142,9 @@ def _pattern_basis(xyz_m: Floats) -> Floats:
     return np.asarray(_PATTERN_OVER_ERROR * correlation(xyz_m, marks_m, range_m) @ whitening)
 
 
-def _solve(blocks: list[_Block], start: Floats, stations: int, tolerance: float) -> Floats:
+def _solve(
+    blocks: list[_Block], start: Floats, free: Floats, stations: int, tolerance: float
+) -> Floats:
     right, diagonal = np.zeros_like(start), np.full_like(start, _TINY_RIDGE)
     for block in blocks:
         block.gather(block.values, right, stations)
@@ -146,9 +155,9 @@ def _solve(blocks: list[_Block], start: Floats, stations: int, tolerance: float)
         product = _TINY_RIDGE * unknowns
         for block in blocks:
             block.gather(block.predicted(unknowns, stations), product, stations)
-        return product
+        return product * free
 
-    return _conjugate_gradients(normal, right, diagonal, start, tolerance)
+    return _conjugate_gradients(normal, right * free, diagonal, start, tolerance)
 
 
 def _conjugate_gradients(

@@ -1,0 +1,144 @@
+"""The H/V spectral ratio of microtremors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, signal
+
+from shakemesh.core.arrays import Flags, Floats
+from shakemesh.core.errors import InputError, warn
+from shakemesh.site.checks import as_numbers, require_positive
+
+_POINTS = 512
+_TAPER_SHARE = 0.1
+_BURST_S = 1.0
+_LEAST_CYCLES, _LEAST_WINDOWS, _CLEAR_PEAK = 10, 5, 2.0
+_MOST_WEIGHTS = 1 << 22  # held at once while smoothing
+
+
+@dataclass(frozen=True, eq=False)
+class HVRatio:
+    frequency_hz: Floats
+    windows: Floats  # each kept window's ratio
+    rejected: int  # windows with a transient, a gap or a dead channel
+
+    @property
+    def ratio(self) -> Floats:
+        """The geometric mean of the windows."""
+        return np.asarray(np.exp(np.log(self.windows).mean(axis=0)))
+
+    @property
+    def ln_scatter(self) -> Floats:
+        return np.asarray(np.log(self.windows).std(axis=0, ddof=1))
+
+    @property
+    def peak_hz(self) -> float:
+        return float(self.frequency_hz[_peak_index(self.ratio)])
+
+    @property
+    def peak(self) -> float:
+        return float(self.ratio[_peak_index(self.ratio)])
+
+    @property
+    def peak_ln_scatter(self) -> float:
+        """Of the windows' ratios at `peak_hz`."""
+        return float(self.ln_scatter[_peak_index(self.ratio)])
+
+    @property
+    def peak_hz_ln_scatter(self) -> float:
+        """Of the windows' own peak frequencies, sought within a factor of 2 of `peak_hz`."""
+        near = np.abs(np.log2(self.frequency_hz / self.peak_hz)) <= 1
+        tops = [_peak_index(window[near]) for window in self.windows]
+        return float(np.log(self.frequency_hz[near][tops]).std(ddof=1))
+
+
+def hv_ratio(
+    components: ArrayLike,
+    step_s: float,
+    *,
+    window_s: float = 60.0,
+    band_hz: tuple[float, float] = (0.2, 20.0),
+    smoothing: float = 40.0,
+    transient_ratio: float | None = 5.0,
+) -> HVRatio:
+    """From two horizontals and then the vertical, in any one unit; NaN marks a gap.
+
+    H is the rms of the two horizontals. `smoothing` is Konno and Ohmachi's b. A window is rejected
+    if its strongest second passes `transient_ratio` times the record's usual level.
+    """
+    samples = as_numbers(components, "components")
+    if samples.ndim != 2 or len(samples) != 3:
+        raise InputError("H/V needs three components of one length: two horizontals, then vertical")
+    require_positive(step_s=step_s, window_s=window_s, smoothing=smoothing)
+    frequency_hz = _frequencies(band_hz, step_s, window_s)
+    size = round(window_s / step_s)
+    count = samples.shape[1] // size
+    if count < 2:
+        raise InputError(
+            f"{samples.shape[1] * step_s:g} s of record hold under two windows of {window_s:g} s"
+        )
+    windows = samples[:, : count * size].reshape(3, count, size)
+    whole = (np.isfinite(windows).all(axis=2) & (np.ptp(windows, axis=2) > 0)).all(axis=0)
+    if whole.sum() < 2:
+        raise InputError("fewer than two windows are free of gaps and dead channels")
+    windows = signal.detrend(windows[:, whole], axis=2)
+    if transient_ratio is not None:
+        require_positive(transient_ratio=transient_ratio)
+        windows = windows[:, _quiet(windows, step_s, transient_ratio)]
+        if windows.shape[1] < 2:
+            raise InputError("fewer than two windows are free of transients: allow a larger ratio")
+    spectra = np.abs(fft.rfft(windows * signal.windows.tukey(size, _TAPER_SHARE), axis=2))[..., 1:]
+    pair = np.stack([np.sqrt((spectra[0] ** 2 + spectra[1] ** 2) / 2), spectra[2]])
+    lines_hz = np.fft.rfftfreq(size, step_s)[1:]
+    horizontal, vertical = konno_ohmachi(pair, lines_hz, frequency_hz, smoothing)
+    result = HVRatio(frequency_hz, horizontal / vertical, count - windows.shape[1])
+    _warn_of_doubts(result, window_s)
+    return result
+
+
+def konno_ohmachi(spectra: Floats, lines_hz: Floats, centres_hz: Floats, b: float) -> Floats:
+    """Means along the last axis, under a window (sin x / x)⁴ of x = b log10(f / centre)."""
+    smoothed = []
+    for centres in np.array_split(centres_hz, len(lines_hz) * len(centres_hz) // _MOST_WEIGHTS + 1):
+        weights = np.square(np.sinc(b / np.pi * np.log10(lines_hz[:, None] / centres)) ** 2)
+        smoothed.append(spectra @ (weights / weights.sum(axis=0)))
+    return np.concatenate(smoothed, axis=-1)
+
+
+def _frequencies(band_hz: tuple[float, float], step_s: float, window_s: float) -> Floats:
+    band = as_numbers(band_hz, "band_hz")
+    if band.shape != (2,) or not 0 < band[0] < band[1]:
+        raise InputError(f"the band must be two rising frequencies, not {band_hz!r}")
+    low_hz, high_hz = max(band[0], 1 / window_s), min(band[1], 0.5 / step_s)
+    holds = f"windows of {window_s:g} s at this rate hold {1 / window_s:.3g}-{0.5 / step_s:g} Hz"
+    if low_hz >= high_hz:
+        raise InputError(f"{holds}, which leaves nothing of the band")
+    if (low_hz, high_hz) != tuple(band):
+        warn(f"{holds}, so the band is cut to that")
+    return np.geomspace(low_hz, high_hz, _POINTS)
+
+
+def _quiet(windows: Floats, step_s: float, most: float) -> Flags:
+    burst = min(max(round(_BURST_S / step_s), 1), windows.shape[2])
+    total = np.cumsum(np.pad(np.abs(windows), ((0, 0), (0, 0), (1, 0))), axis=2)
+    short = (total[..., burst:] - total[..., :-burst]).max(axis=2) / burst
+    usual = np.median(total[..., -1], axis=1, keepdims=True) / windows.shape[2]
+    return np.asarray((short <= most * usual).all(axis=0))
+
+
+def _peak_index(ratio: Floats) -> int:
+    """The highest local maximum: a curve that climbs to the band's edge has no peak there."""
+    tops = signal.find_peaks(ratio)[0]
+    return int(tops[np.argmax(ratio[tops])] if len(tops) else np.argmax(ratio))
+
+
+def _warn_of_doubts(result: HVRatio, window_s: float) -> None:
+    if len(result.windows) < _LEAST_WINDOWS:
+        warn(f"only {len(result.windows)} windows are used, so the scatter is poorly known")
+    if result.peak < _CLEAR_PEAK:
+        warn(f"H/V has no clear peak: the highest is {result.peak:.2f}, below {_CLEAR_PEAK:g}")
+    if result.ratio.max() > result.peak or result.peak_hz in result.frequency_hz[[0, -1]]:
+        warn("H/V is highest at the edge of the band: the true peak may lie beyond it")
+    if result.peak_hz * window_s < _LEAST_CYCLES:
+        warn(f"a window holds under {_LEAST_CYCLES} cycles of the peak: use longer ones")

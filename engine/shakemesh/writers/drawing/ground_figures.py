@@ -1,0 +1,124 @@
+"""Pictures of site curves, H/V, logs, and a model's sites."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from shakemesh.core.arrays import Floats
+from shakemesh.core.columns import Column
+from shakemesh.core.geodesy import wrap_near
+from shakemesh.site.curves import Curve
+from shakemesh.site.model import SiteData
+from shakemesh.writers.drawing.figures import INK, SERIES, literal, new_figure, plain_log_axis, tidy
+
+if TYPE_CHECKING:
+    from shakemesh.site.hv import HVRatio
+
+MOST_LOGS = 12
+_SHOWN_HZ = (0.1, 20.0)
+_MARKERS = "osD^vP"
+
+
+def hv_figure(result: "HVRatio", title: str) -> Figure:
+    figure = new_figure(7, 4.2, layout="constrained")
+    axes, f, spread = figure.subplots(), result.frequency_hz, np.exp(result.ln_scatter)
+    axes.plot(f, result.windows.T, color="#CBD2D9", linewidth=0.4, zorder=1)
+    axes.plot(f, result.ratio, color=SERIES[0], label=f"Mean of {len(result.windows)} windows")
+    band = result.ratio / spread, result.ratio * spread
+    axes.fill_between(f, *band, color=SERIES[0], alpha=0.2, linewidth=0, label="± 1 σ")
+    label = f"Peak {result.peak:.2f} at {result.peak_hz:.3g} Hz"
+    axes.plot(result.peak_hz, result.peak, "o", color=SERIES[1], label=label)
+    axes.set_xlim(f[0], f[-1])
+    _finish(axes, "Frequency (Hz)", "H/V", title)
+    return figure
+
+
+def curves_figure(
+    curves: Mapping[str, Curve], title: str, ratios: Mapping[str, float] | None = None
+) -> Figure:
+    """With `ratios` by measure, a second panel shows the spectra among them."""
+    columns = [Column.parse(name) for name in ratios or ()]
+    spectra = list(dict.fromkeys(c.variable for c in columns if c.period_s))
+    figure = new_figure(10 if spectra else 7, 4.2, layout="constrained")
+    panels = figure.subplots(1, 1 + bool(spectra), squeeze=False)[0]
+    _draw_curves(panels[0], curves)
+    reference = next(iter(curves.values())).reference
+    _finish(panels[0], "Frequency (Hz)", f"Amplification from {reference}", title)
+    if ratios and spectra:
+        for colour, variable in zip(SERIES, spectra, strict=False):
+            own = sorted((c.period_s, ratios[c.name]) for c in columns if c.variable == variable)
+            panels[1].plot(*zip(*own, strict=True), ".-", color=colour, label=variable)
+        _finish(panels[1], "Period (s)", "Amplification", "Response spectra")
+    return figure
+
+
+def logs_figure(names: Sequence[str], layers: Sequence[Floats], curves: Sequence[Curve]) -> Figure:
+    figure = new_figure(10, 4.6, layout="constrained")
+    log, response = figure.subplots(1, 2, width_ratios=(1, 2))
+    deepest_m = 1.5 * max(2.0, *(rows[:-1, 0].sum() for rows in layers))
+    for index, rows in enumerate(layers):
+        depths_m = np.r_[0, np.cumsum(rows[:-1, 0]), deepest_m]
+        log.plot(np.repeat(rows[:, 1], 2), np.repeat(depths_m, 2)[1:-1], **_style(index))  # type: ignore[arg-type]
+    if deepest_m > 150:  # or the soil, which matters most, would be a sliver
+        log.set_yscale("symlog", linthresh=10)
+        log.yaxis.set_major_formatter("{x:g}")
+    log.set(xlabel="Vs (m/s)", ylabel="Depth (m)", xlim=(0, None), ylim=(deepest_m, 0))
+    tidy(log)
+    _draw_curves(response, dict(zip(names, curves, strict=True)))
+    _finish(response, "Frequency (Hz)", "Amplification from an outcrop of the half-space", "")
+    return figure
+
+
+def sites_figure(model: SiteData, column: Column) -> Figure:
+    mix, scale = model.mix_for(column), column.measure.per_ln_amplitude
+    assert model.ground
+    assert mix is not None
+    values = model.ln_ratio @ mix * scale if scale else np.exp(model.ln_ratio @ mix)
+    low, high = np.percentile(values, [0.5, 99.5] if len(values) > 200 else [0, 100])
+    norm = Normalize(low - 0.01, high + 0.01) if scale else LogNorm(low / 1.02, high * 1.02)
+    figure = new_figure(7.5, 6, layout="constrained")
+    axes, lat = figure.subplots(), model.sites.lat
+    lon, size = wrap_near(model.sites.lon, model.sites.lon[0]), np.clip(2e4 / len(lat), 1, 70)
+    for marker, method in zip(_MARKERS, sorted(set(model.ground.method)), strict=False):
+        rows = model.ground.method == method
+        dots = axes.scatter(lon[rows], lat[rows], size, values[rows], marker=marker, norm=norm)
+        dots.set_linewidth(0)
+        axes.plot([], [], marker, color=INK, label=f"{method} ({rows.sum():,})")
+    bar = figure.colorbar(dots, label="Increment" if scale else "Amplification", shrink=0.8)
+    if not scale:
+        plain_log_axis(bar.ax.yaxis)
+    axes.set_aspect(1 / np.cos(np.radians(min(abs(lat.mean()), 85))), adjustable="datalim")
+    axes.ticklabel_format(useOffset=False)
+    axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
+    reference = model.provenance["other_references"].get(column.name, model.reference)
+    title = f"{column.title}\nrelative to {reference}"
+    axes.set_title(title, fontsize=10, **literal(title))
+    figure.legend(loc="outside lower center", ncols=5, fontsize=8, frameon=False)
+    tidy(axes)
+    return figure
+
+
+def _style(index: int) -> dict[str, object]:
+    dashes = "--" if index >= len(SERIES) else "-"
+    return {"color": SERIES[index % len(SERIES)], "linestyle": dashes, "linewidth": 1.2}
+
+
+def _draw_curves(axes: Axes, curves: Mapping[str, Curve]) -> None:
+    for index, (name, curve) in enumerate(curves.items()):
+        low_hz, high_hz = np.clip(curve.frequency_hz[[0, -1]], *_SHOWN_HZ)
+        f = np.geomspace(low_hz, high_hz, 1500)
+        axes.plot(f, curve(f), label=name, **_style(index))  # type: ignore[arg-type]
+
+
+def _finish(axes: Axes, x_label: str, y_label: str, title: str) -> None:
+    axes.set(xscale="log", yscale="log", xlabel=x_label)
+    axes.set_ylabel(y_label, **literal(y_label))
+    axes.set_title(title, fontsize=10, **literal(title))
+    plain_log_axis(axes.xaxis, axes.yaxis)
+    for text in axes.legend(fontsize=8, frameon=False).get_texts():
+        text.set(**literal(text.get_text()))
+    tidy(axes)
