@@ -41,7 +41,7 @@ def read_microtremor(
 
     A table needs a `time` column in seconds, or `rate_hz`.
     """
-    paths = source if isinstance(source, list | tuple) else [source]
+    paths: Any = source if isinstance(source, list | tuple) else [source]
     files = [InputFile.read(path) for path in paths]
     if not files:
         raise InputError("no input: name a record to read")

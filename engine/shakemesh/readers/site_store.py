@@ -1,6 +1,7 @@
 """Stored site models."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ def read_site_store(path: Path) -> SiteData:
         model = from_dataset(stored)
         # Zarr reads a lost chunk as its fill value.
         field = dict(vars(model.field))
-        needed = [model.sites.lon, model.sites.lat, model.ln_ratio]
+        needed: list[Any] = [model.sites.lon, model.sites.lat, model.ln_ratio]
         if local := field.pop("local"):
             needed += vars(local).values()
         needed += field.values()

@@ -45,7 +45,7 @@ def fit_dense_field(
     means[weight == 0] = np.nan
     count = (members @ present.astype(np.float64)).astype(np.int64)
     clusters = Terms(means, means * np.nan, count, within / np.maximum(weight, 1e-12), means[:0])
-    nodes_m = members @ xyz_m / np.bincount(cluster)[:, None]
+    nodes_m = np.asarray(members @ xyz_m) / np.bincount(cluster)[:, None]
     field, _ = fit_field(nodes_m, np.zeros(means.shape), np.zeros(len(slope)), clusters)
 
     smooth = np.empty(residual.shape)

@@ -90,7 +90,7 @@ def hv_ratio(
             raise InputError("fewer than two windows are free of transients: allow a larger ratio")
     spectra = np.abs(fft.rfft(windows * signal.windows.tukey(size, _TAPER_SHARE), axis=2))[..., 1:]
     pair = np.stack([np.sqrt((spectra[0] ** 2 + spectra[1] ** 2) / 2), spectra[2]])
-    lines_hz = np.fft.rfftfreq(size, step_s)[1:]
+    lines_hz = np.arange(1.0, size // 2 + 1) / (size * step_s)
     horizontal, vertical = konno_ohmachi(pair, lines_hz, frequency_hz, smoothing)
     result = HVRatio(frequency_hz, horizontal / vertical, count - windows.shape[1])
     _warn_of_doubts(result, window_s)

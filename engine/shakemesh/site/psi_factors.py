@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from shakemesh.core.arrays import Floats
+from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.columns import Column
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.hypocentres import Hypocentre
@@ -25,6 +25,7 @@ from shakemesh.site.vs30 import DEFAULT_VREF_M_S
 _PSI, _PGA = Column("psi"), Column("pga")
 _PGA_GAL = (1.0, 200.0)  # above the noise, and below where soil turns nonlinear
 _CRUSTAL_BEND_KM = 80.0
+_LEAST_FREE_KM = 1.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def psi_site_factors(
     for each in kinds:
         require_kind(each)
     events = [_event(network, e, str(kind_of[e]), kinds) for e in network.rows_of]
-    _require_resolved(events, len(network.sites) - len(references) + len(kinds))
+    _require_resolved(events, len(network.sites), references, kinds)
     terms = solve_terms(events, None, len(network.sites), pinned=references)
     terms.variance[references] = 0
 
@@ -117,10 +118,16 @@ def _spreading_km(km: Floats, kind: str) -> Floats:
     return np.minimum(km, np.sqrt(_CRUSTAL_BEND_KM * km)) if kind == "crustal" else km
 
 
-def _require_resolved(events: Sequence[EventRecords], unknowns: int) -> None:
-    differences = sum(len(event.station) - 1 for event in events)
-    if differences < unknowns:
+def _require_resolved(
+    events: Sequence[EventRecords], stations: int, references: Ints, kinds: Sequence[str]
+) -> None:
+    """Distances that event and station terms explain in full say nothing of absorption."""
+    distances = [EventRecords(e.station, e.covariates, e.covariates[:, :0]) for e in events]
+    by_station = np.nan_to_num(solve_terms(distances, None, stations, references).mean)
+    left = [event.values - by_station[event.station] for event in distances]
+    free_km = 100 * np.sqrt(sum(((part - part.mean(axis=0)) ** 2).sum(axis=0) for part in left))
+    if blind := [kind for kind, km in zip(kinds, free_km, strict=True) if km < _LEAST_FREE_KM]:
         raise InputError(
-            "too few records to tell absorption from site factors: "
-            "stations must record two or more events, at different distances"
+            f"the records cannot tell {some_of(blind)} absorption from the site factors: "
+            "stations must record events from different places"
         )

@@ -62,7 +62,7 @@ def logs_figure(names: Sequence[str], layers: Sequence[Floats], curves: Sequence
     deepest_m = 1.5 * max(2.0, *(rows[:-1, 0].sum() for rows in layers))
     for index, rows in enumerate(layers):
         depths_m = np.r_[0, np.cumsum(rows[:-1, 0]), deepest_m]
-        log.plot(np.repeat(rows[:, 1], 2), np.repeat(depths_m, 2)[1:-1], **_style(index))  # type: ignore[arg-type]
+        log.plot(np.repeat(rows[:, 1], 2), np.repeat(depths_m, 2)[1:-1], **_style(index))
     if deepest_m > 150:  # or the soil, which matters most, would be a sliver
         log.set_yscale("symlog", linthresh=10)
         log.yaxis.set_major_formatter("{x:g}")
