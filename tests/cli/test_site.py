@@ -16,7 +16,7 @@ from shakemesh import site
 def run(cli, tmp_path):
     """Runs a command beside the example files, and returns its facts."""
     shutil.copytree(Path(__file__).parents[2] / "config/ground", tmp_path, dirs_exist_ok=True)
-    return lambda line: json.loads(cli(line, "--json").stdout)
+    return lambda *line: json.loads(cli(" ".join(line), "--json").stdout)
 
 
 def is_picture(name):
@@ -37,7 +37,8 @@ def test_the_worked_example(run, cli):
     assert table.to_numpy() == pytest.approx(usual.to_numpy(), rel=1e-5)
     assert big["Hill"] == pytest.approx(14)
     run(
-        "map readings.csv --site site.zarr --magnitude 4.5 --kind interplate --at sites.csv -o s.csv"
+        "map readings.csv --site site.zarr --magnitude 4.5 --kind interplate",
+        "--at sites.csv -o s.csv",
     )
     assert big["Wharf"] > 1.2 * pd.read_csv("s.csv", index_col=0).si["Wharf"]
     run("site build sites.csv logs.csv --vref 400 --magnitude 7 --kind intraslab -o big.zarr")

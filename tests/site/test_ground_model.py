@@ -45,10 +45,16 @@ def model():
     return built(vref_m_s=400)
 
 
+@pytest.fixture(scope="module")
+def stored(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("ground") / "site.zarr"
+    model.save(path)
+    return sm.SiteModel.load(path)
+
+
 @pytest.mark.parametrize("event", [(5.2, "crustal"), (7, "intraslab"), (4.5, "interplate")])
-def test_each_site_gets_its_methods_value_for_the_event(model, event, tmp_path):
-    model.save(tmp_path / "site.zarr")
-    table = ratios(sm.SiteModel.load(tmp_path / "site.zarr").for_event(*event))
+def test_each_site_gets_its_methods_value_for_the_event(stored, event):
+    table = ratios(stored.for_event(*event))
     curves = {"soft": site.layer_curve(SOFT), "deep": site.layer_curve(DEEP)}
     for name, curve in (curves | {"hv": site.capped_curve(KNOWN, 0.7, 4)}).items():
         for measure in ("si", "pga", "pgv", "psi", "intensity", "sv_0.5", "sa_1.0"):
@@ -71,6 +77,8 @@ def test_levels_against_separate_arithmetic(model):
     log_psi = 0.201 + 0.523 - 0.407 * np.log10(2) - (2.515 - 0.771 * np.log10(400))
     assert table.loc["peak", "psi"] == pytest.approx(10**log_psi, rel=1e-5)
     assert table.method_reference["hv"] == "seismic bedrock"
+    moved = {"seismic bedrock": 2, "engineering bedrock, 1200 m/s": 1}
+    assert model.provenance["brought_from"] == moved
 
 
 def test_references_are_never_mixed_silently():
@@ -147,6 +155,17 @@ def test_bad_rows_and_assumptions_are_reported():
         assert part in said
     with pytest.raises(sm.InputError, match="plain is given two different values of vs30"):
         built([only("plain"), only("plain").assign(vs30=300)])
+
+
+def test_a_split_log_a_bad_log_and_an_unstated_reference_are_reported():
+    split = only("soft").assign(station=["SOFT", "soft", "soft", "soft"])
+    with pytest.warns(sm.ShakemeshWarning, match="mistyped. SOFT and soft"):
+        sm.read_boreholes(split)
+    with pytest.warns(sm.ShakemeshWarning, match="no usable borehole.*soft"):
+        assert len(built(only("soft", "plain").replace(110, -1), measures="si").sites) == 1
+    observed = sm.SiteModel.from_table(twin.network(3, ("pgv",)))
+    with pytest.warns(sm.ShakemeshWarning, match="state no reference"):
+        built(only("plain"), ratios=observed, measures="pgv")
 
 
 def ridges(lon, lat):

@@ -127,8 +127,8 @@ def test_the_extension_against_records_filtered_in_time(data):
         expected = [predicted(curve, site.Earthquake(magnitude, "crustal")) for curve in curves]
         for record in sm.read_accelerograms(data / "waveforms" / folder):
             step_s, strongest = record.step_s, np.abs(record.horizontals).max(axis=0).argmax()
-            start, size = max(strongest - round(15 / step_s), 0), round(80 / step_s)
-            strong = record.horizontals[:, start : start + round(60 / step_s)]
+            start, size = max(strongest - round(10 / step_s), 0), round(50 / step_s)
+            strong = record.horizontals[:, start : start + round(40 / step_s)]
             spectrum, f = np.fft.rfft(strong, size), np.fft.rfftfreq(size, step_s)
             on_rock, own = measured(spectrum, step_s), np.linalg.norm(spectrum, axis=0) * (f > 0.1)
             for layers, curve, ln_ratio in zip(profiles, curves, expected, strict=True):

@@ -1,5 +1,6 @@
 """Borehole logs: a table with a row for each layer."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -125,7 +126,18 @@ def boreholes_in(table: Table) -> Boreholes:
         raise InputError(f"no usable borehole in {table.name}: {some_of(refused, 3, '; ')}")
     if refused:
         warn(f"{table.name}: {len(refused)} boreholes are not used: {some_of(refused, 10, '; ')}")
+    _warn_of_shared_places(profiles, table.name)
     return Boreholes(tuple(profiles), table.source)
+
+
+def _warn_of_shared_places(profiles: list[Profile], name: str) -> None:
+    """A name mistyped on one row splits a log in two, and both parts look sound."""
+    names_at = defaultdict(list)
+    for profile in profiles:
+        if not np.isnan(profile.lon):
+            names_at[profile.lon, profile.lat].append(profile.name)
+    if shared := [some_of(names, 3, " and ") for names in names_at.values() if len(names) > 1]:
+        warn(f"{name}: logs share a position; is a name mistyped? {some_of(shared, 5, '; ')}")
 
 
 def _thicknesses(table: Table, numbers: dict[str, Floats], rows: Ints) -> tuple[Ints, Floats]:

@@ -88,6 +88,8 @@ def _from_miniseed(files: Sequence[InputFile]) -> Microtremor:
 def _from_table(file: InputFile, rate_hz: float | None, options: TableOptions) -> Microtremor:
     table = read_table(file, (*_AXES, _SECONDS), options)
     table.require("ns", "ew", "ud")
+    if rate_hz is None and "seconds" in table:
+        table.reject(~np.isfinite(table.numbers("seconds")), "it has no time")
     if (table.problems != "").any():
         raise InputError(f"{table.name}, {table.describe_problems()}")
     units = {table.bindings[axis.name].unit for axis in _AXES}

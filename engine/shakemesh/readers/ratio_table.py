@@ -64,6 +64,8 @@ def read_ratio_table(
     # A saved table has a vref even where its reference has no Vs30; then its sites have none.
     if stated or ("vref" in table and not np.isnan(_vs30_of(reference, sites)).any()):
         provenance["reference_vs30"] = vref_m_s
+    if not (stated or "vref" in table or "reference" in table):
+        provenance["reference_assumed"] = True
     return build_model(sites, rows.columns, terms, reference, vref_m_s, provenance)
 
 

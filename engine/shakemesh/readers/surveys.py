@@ -167,7 +167,13 @@ def _profiles(table: Table, layered: Flags, names: Texts) -> Sequence[Profile]:
         return ()
     logs = _rows_of(table, layered)
     logs.cells["station"] = names[layered]
-    return boreholes_in(logs).profiles
+    try:
+        return boreholes_in(logs).profiles
+    except InputError as error:
+        if layered.all():
+            raise
+        warn(str(error))  # the table's other sites still count
+        return ()
 
 
 def _rows_of(table: Table, rows: Flags) -> Table:

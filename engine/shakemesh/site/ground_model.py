@@ -87,7 +87,7 @@ def ground_model(
     provenance = provenance | {
         "method": "ground data" + " and observed ratios" * bool(observed),
         "sites_by_method": dict(Counter(ground.method.tolist())),
-        "brought_from": dict(Counter(own[own != level.name].tolist()).most_common(20)),
+        "brought_from": _brought_from(references, observed, level),
         "other_references": {
             column.name: durations.ROCK.name
             for index, column in enumerate(columns)
@@ -167,6 +167,21 @@ def _common_level(
             "them to one level by the Vs30 relations, name it: --vref 400, or vref_m_s=400"
         )
     return level
+
+
+def _brought_from(
+    references: Sequence[Reference | None], observed: SiteData | None, level: Reference
+) -> dict[str, int]:
+    """Sites by the reference that they left. Logs end on all velocities, so those are one entry."""
+    counts = Counter(reference for reference in references if reference)
+    if observed:
+        counts[level_of(observed)] += len(observed.sites)
+    del counts[level]
+    speeds = [r.vs30_m_s for r in counts if r.vs30_m_s and r == Reference.bedrock(r.vs30_m_s)]
+    if len(speeds) > 2:
+        span = Reference(f"engineering bedrock, {min(speeds):.0f}-{max(speeds):.0f} m/s")
+        counts[span] = sum(counts.pop(Reference.bedrock(speed)) for speed in speeds)
+    return {reference.name: count for reference, count in counts.most_common()}
 
 
 def _columns(measures: Sequence[str] | None, observed: SiteData | None) -> tuple[Column, ...]:

@@ -34,6 +34,11 @@ def overlay(
     """The sites of both. Wherever a station has an observed ratio, that stands."""
     if observed.ground:
         raise InputError("the observed ratios must come from records, not from ground data")
+    if observed.provenance.get("reference_assumed"):
+        warn(
+            f"the observed ratios state no reference, so {observed.reference} is assumed: "
+            "give their table a vref column"
+        )
     moved_km = observed.recognise(sites.station, sites.lon, sites.lat)[1]
     if moved_km.any():
         raise InputError(

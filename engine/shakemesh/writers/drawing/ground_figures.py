@@ -1,5 +1,6 @@
 """Pictures of site curves, H/V, logs, and a model's sites."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -83,10 +84,11 @@ def sites_figure(model: SiteData, column: Column) -> Figure:
     figure = new_figure(7.5, 6, layout="constrained")
     axes, lat = figure.subplots(), model.sites.lat
     lon, size = wrap_near(model.sites.lon, model.sites.lon[0]), np.clip(2e4 / len(lat), 1, 70)
-    for marker, method in zip(_MARKERS, sorted(set(model.ground.method)), strict=False):
+    methods = Counter(model.ground.method).most_common()  # the rarest end up on top
+    for marker, (method, _) in zip(_MARKERS, methods, strict=False):
         rows = model.ground.method == method
         dots = axes.scatter(lon[rows], lat[rows], size, values[rows], marker=marker, norm=norm)
-        dots.set_linewidth(0)
+        dots.set(edgecolor="white", linewidth=0.4 if size > 20 else 0)
         axes.plot([], [], marker, color=INK, label=f"{method} ({rows.sum():,})")
     bar = figure.colorbar(dots, label="Increment" if scale else "Amplification", shrink=0.8)
     if not scale:
