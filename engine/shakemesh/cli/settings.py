@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
+from shakemesh.cli.live_settings import LiveSettings
 from shakemesh.cli.setting_types import (
     Box,
     File,
@@ -31,12 +32,12 @@ class TableSettings(Strict):
     sheet: str | None = None
 
 
-class Settings(GroundSettings):
+class Settings(GroundSettings, LiveSettings):
     input: Files = []
     output: Files = option(
         [], "OUT", "Where to write; the ending picks the format.", "-o", many=True
     )
-    event: str | None = option(None, "ID", "The event to take from a table of several.")
+    event: str | None = option(None, "ID", "The event to take from several; map also takes all.")
     stations: File | None = option(None, "FILE", "Positions and Vs30 for rows that lack them.")
 
     bbox: Box | None = option(
@@ -94,6 +95,17 @@ class Settings(GroundSettings):
     )
     predictors: Names = option([], "IDS|FILE", "For a split: these predict the rest.", many=True)
 
+    layers: bool = option(False, "", "Add the bedrock field and the amplification.")
+    zones: File | None = option(None, "FILE", "GeoJSON polygons to judge against thresholds.")
+    threshold: Names = option(
+        [],
+        "NAME=VALUE",
+        "Such as si=60. The first is for places with none of their own.",
+        many=True,
+    )
+    excel: bool = option(False, "", "Write CSV for Japanese Excel.")
+    scheduler: str | None = option(None, "ADDRESS", "Spread the work over this Dask cluster.")
+
     show: str | None = option(None, "NAME", "The measure that pictures draw.")
     title: str | None = option(None, "TEXT", "Title of pictures.")
     credit: str | None = option(None, "TEXT", "Data credit under pictures.")
@@ -132,10 +144,20 @@ READING = {
 RECORDS = {"Accelerograms": ("horizontal", "periods", "damping", "mix_rules")}
 WHERE = {"Where": ("bbox", "cell", "crs", "at", "mask")}
 METHOD = {
-    "Method": (*SITE, "vs30", "vref", "neighbours", "space", "method", "max_distance", "measure"),
+    "Method": (
+        *SITE,
+        "vs30",
+        "vref",
+        "neighbours",
+        "space",
+        "method",
+        "max_distance",
+        "measure",
+        "layers",
+    ),
     "Doubt": ("uncertainty", "suspects", "include", "exclude"),
 }
 CALIBRATION = {
     "Calibration": ("events", "reference", "max_magnitude", "max_epicentral", "min_reference_pga")
 }
-PICTURES = {"Pictures": ("show", "title", "credit")}
+PRODUCTS = {"Products": ("zones", "threshold", "show", "title", "credit", "excel")}

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from shakemesh.core.arrays import Floats, Texts
-from shakemesh.core.mesh import Mesh
+from shakemesh.core.errors import InputError
+from shakemesh.core.geodesy import bounding_box
+from shakemesh.core.mesh import Box, Mesh
 from shakemesh.core.provenance import Source
 
 
@@ -19,6 +21,7 @@ class Points:
     station: Texts  # "" where unnamed
     own_columns: tuple[tuple[str, Texts], ...] = ()  # each header and its cells, as typed
     sources: tuple[Source, ...] = ()
+    thresholds: tuple[tuple[str, float], ...] = ()  # each point's measure and value, if any has one
 
     @classmethod
     def at(cls, lon: Floats, lat: Floats) -> "Points":
@@ -32,6 +35,11 @@ class Points:
     def size(self) -> int:
         return len(self.lon)
 
+    @property
+    def bbox(self) -> Box:
+        placed = ~np.isnan(self.lon)
+        return bounding_box(self.lon[placed], self.lat[placed])
+
     def lonlat(self) -> tuple[Floats, Floats]:
         return self.lon, self.lat
 
@@ -43,3 +51,11 @@ class Points:
 
 
 Target = Mesh | Points
+
+
+def require_target(target: object) -> None:
+    if not isinstance(target, Mesh | Points):
+        kind = type(target).__name__
+        raise InputError(
+            f"the target must come from Mesh.from_bbox or read_points, not be a {kind}"
+        )

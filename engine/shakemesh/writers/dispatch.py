@@ -1,9 +1,8 @@
 """Choosing a writer by the output's name."""
 
 import importlib
-import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from shakemesh.core.errors import InputError
 from shakemesh.core.maps import FORMAT
@@ -13,12 +12,19 @@ from shakemesh.writers.style import Style
 if TYPE_CHECKING:
     import xarray as xr
 
-# Ending -> the module with `write(result, path, style)`, and the targets that it takes.
+# Each ending's module, which has `write(result, path, style)`.
 _WRITERS = {
-    ".zarr": ("zarr_store", {"mesh", "points"}),
-    ".png": ("png", {"mesh", "points"}),
-    ".csv": ("csv_table", {"points"}),
+    ".zarr": "zarr_store",
+    ".png": "png",
+    ".tif": "geotiff",
+    ".tiff": "geotiff",
+    ".nc": "netcdf",
+    ".csv": "csv_table",
+    ".geojson": "geojson",
+    ".xml": "shakemap_grid",
+    ".html": "report",
 }
+_ONLY_MESHES = (".tif", ".tiff", ".geojson", ".xml")
 
 
 def check_output(path: Path, on_mesh: bool) -> None:
@@ -26,22 +32,14 @@ def check_output(path: Path, on_mesh: bool) -> None:
     ending = path.suffix.lower()
     if ending not in _WRITERS:
         raise InputError(f"cannot tell the format of {path}: end it in {', '.join(_WRITERS)}")
-    if ("mesh" if on_mesh else "points") not in _WRITERS[ending][1]:
-        needs = "points: give --at" if on_mesh else "a mesh, not points"
-        raise InputError(f"{path}: a {ending} output is for {needs}")
+    if ending in _ONLY_MESHES and not on_mesh:
+        raise InputError(f"{path}: a {ending} output is for a mesh, not for points")
     check_replaceable(path, FORMAT if ending == ".zarr" else None)
 
 
-def write(result: "xr.Dataset", path: str | os.PathLike[str], **style: Any) -> None:
-    """Save a result in the format that the path's ending names, replacing it atomically.
-
-    Pictures take `show` (the measure to draw), `title` and `credit`.
-    """
-    path = Path(path)
-    if getattr(result, "attrs", {}).get("format") != FORMAT:
-        raise InputError("only a result of interpolate or Engine.snapshot can be written")
+def write(result: "xr.Dataset", path: Path, style: Style) -> None:
     check_output(path, on_mesh="point" not in result.dims)
     ending = path.suffix.lower()
-    writer = importlib.import_module(f"shakemesh.writers.{_WRITERS[ending][0]}")
+    writer = importlib.import_module(f"shakemesh.writers.{_WRITERS[ending]}")
     with replacing(path, FORMAT if ending == ".zarr" else None) as draft:
-        writer.write(result, draft, Style(**style).for_file(result, path))
+        writer.write(result, draft, style.for_file(result, path))
