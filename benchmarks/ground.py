@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 import shakemesh as sm
-from common import BOX, Scoreboard, alone, reference_mesh, reference_table
+from common import Scoreboard, alone
+from shakemesh.analysis.reference_job import BOX, reference_mesh, reference_table
 
 LOGS, LAYERS = 60_000, 8
 
