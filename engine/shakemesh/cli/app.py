@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from shakemesh.cli import bench, calibrate, demo, export, map, measure, replay, serve, validate
+from shakemesh.cli.cluster import hide_dask
 from shakemesh.cli.command import add_command
 from shakemesh.cli.site.group import site_app
 from shakemesh.core.version import __version__
@@ -55,4 +56,5 @@ def main() -> None:
             stream, io.TextIOWrapper
         ):  # a console that lacks Japanese must not stop a run
             stream.reconfigure(errors="backslashreplace")
+    hide_dask()
     app(prog_name="shakemesh")

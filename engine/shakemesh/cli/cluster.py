@@ -1,10 +1,16 @@
 """Running work here, or on a Dask cluster."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from shakemesh.cli.command import track
 from shakemesh.core.errors import ShakemeshError, import_extra
+
+
+def hide_dask() -> None:
+    """Where Dask is installed, xarray spends a second importing it. Only a scheduler needs it."""
+    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def run_each(
@@ -26,6 +32,8 @@ def run_each(
 def _on_cluster(
     work: Callable[..., Any], shared: tuple[Any, ...], items: Sequence[Any], address: str
 ) -> Iterator[Any]:
+    if sys.modules.get("dask", "") is None:
+        del sys.modules["dask"]
     distributed = import_extra("distributed", "cluster", "--scheduler")
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)

@@ -2,12 +2,15 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,10 +31,19 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls, cached on disk wherever that is possible."""
     # numba watches only the kernel's own file, and would keep code built from older helpers.
     function.__qualname__ += f"_{_sources_digest(function.__module__.rpartition('.')[0])}"
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
+        compiled._cache = _KernelCache(function)
+    return cast(F, compiled)
+
+
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    """numba's own imports its whole compiler, and SciPy, before it loads cached code."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
 
 
 @cache

@@ -11,7 +11,9 @@ from shakemesh.core.memory import require_memory
 from shakemesh.core.mesh import Mesh
 from shakemesh.core.points import Target, require_target
 from shakemesh.core.threads import run_all, thread_count
+from shakemesh.interpolation.kernels.all_stations import new_far_sums
 from shakemesh.interpolation.kernels.geometry import bound_tiles, mark_stale
+from shakemesh.interpolation.kernels.lattice import lattice_for
 from shakemesh.interpolation.kernels.mapping import map_tiles
 from shakemesh.interpolation.kernels.records import (
     BLOCK,
@@ -27,6 +29,7 @@ from shakemesh.interpolation.positions import mesh_cells, point_cells
 
 _JOBS_PER_THREAD = 4  # enough to even out the load, and to answer Ctrl-C
 _LEAST_TILES_PER_JOB = 48  # waking a thread costs about this much
+_LEAST_FAR = 64  # with fewer stations, it is as quick to visit them all from every cell
 _NO_PLANES = np.empty((0, TILE), np.float32)
 
 
@@ -100,13 +103,15 @@ class Canvas:
             _NO_PLANES if stack is None else stack for stack in (*layers, None, None, None)[:3]
         )
         layer_rows = Layers(*(stack.reshape(-1, TILE) for stack in stacks))
-        plane_rows = planes.reshape(-1, TILE)
+        plane_rows, lattice = planes.reshape(-1, TILE), None
+        if isinstance(self.target, Mesh) and _LEAST_FAR <= len(sources.xyz_m) <= sources.neighbours:
+            lattice = lattice_for(self.target.shape)
 
         def work(queue: Ints, first_of_block: Ints) -> None:
             map_tiles(
                 self.cells, self.tiles, queue, first_of_block, sources, program,
                 layer_rows, plane_rows, new_scratch(sources, program.slots),
-                True if sources.shared_groups else None,
+                True if sources.shared_groups else None, lattice and new_far_sums(lattice, sources),
             )  # fmt: skip
 
         stale = np.flatnonzero(self.tiles.stale)

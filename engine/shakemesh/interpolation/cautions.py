@@ -61,7 +61,7 @@ def _site_model_cautions(
     if sites.moved_km.any():
         moved = some_of(sorted(names[sites.moved_km > 0]))
         yield f"moved since calibration, so their own ratios are not used: {moved}"
-    if (sites.rows < 0).all():
+    if (sites.rows < 0).all() and not model.ground:  # logs are seldom at stations
         yield "none of the stations is in the site model, so all take the site field"
     if unseen := [c.name for c in dict.fromkeys(recipe.motions) if not recipe.from_site_model(c)]:
         instead = "published Vs30 relations apply" if recipe.has_vs30 else "they are not amplified"

@@ -10,8 +10,9 @@ from shakemesh.core.mesh import Mesh
 from shakemesh.core.threads import run_all
 from shakemesh.interpolation.canvas import Canvas
 from shakemesh.interpolation.grouping import pack_sources
-from shakemesh.interpolation.kernels.records import BLOCK, TILE, new_scratch
-from shakemesh.interpolation.kernels.sums import SIDE, Lattice, sum_tiles
+from shakemesh.interpolation.kernels.lattice import lattice_for
+from shakemesh.interpolation.kernels.records import TILE, new_scratch
+from shakemesh.interpolation.kernels.sums import sum_tiles
 
 if TYPE_CHECKING:
     from shakemesh.site.field import LocalTerm
@@ -30,7 +31,7 @@ def sum_field(
 ) -> None:
     """For each column, write offset + sum(weights x exp(-d / range)) to its plane."""
     sources, _ = pack_sources(xyz_m, weights, np.arange(len(offsets)), 1)
-    lattice, rows = _lattice(canvas), planes.reshape(-1, TILE)
+    lattice, rows = lattice_for(canvas.target.shape), planes.reshape(-1, TILE)
 
     def work(queue: Ints, first_of_block: Ints) -> None:
         scratch = new_scratch(sources, len(offsets))
@@ -77,25 +78,3 @@ def add_local_term(
     for rows, strip in target.strips():
         lon, lat = strip.lonlat()
         add(lon.ravel(), lat.ravel(), np.arange(strip.size) + rows.start * target.shape[1])
-
-
-def _lattice(canvas: Canvas) -> Lattice:
-    target = canvas.target
-    last = [(count - 1) % SIDE + 1 for count in target.shape] if isinstance(target, Mesh) else None
-    sides = [_side(size) for size in ([SIDE, *last] if last else [1, 1, 1])]
-    by_cell = np.concatenate([weights for _, weights in sides]).astype(np.float32)
-    by_node = by_cell.reshape(3 * BLOCK, TILE, TILE).transpose(0, 2, 1).reshape(-1, TILE)
-    nodes = np.array([nodes for nodes, _ in sides])
-    return Lattice(last is not None, nodes, by_cell, np.ascontiguousarray(by_node))
-
-
-def _side(size: int) -> tuple[Ints, Floats]:
-    """The cells nearest to Chebyshev's nodes, and every cell's Lagrange weights of them."""
-    rank, cell = np.arange(TILE), np.minimum(np.arange(SIDE), size - 1)
-    if size <= TILE:
-        return np.minimum(rank, size - 1), np.eye(TILE)[cell]
-    nodes = np.round((size - 1) * (1 - np.cos(np.pi * rank / (TILE - 1))) / 2).astype(np.int64)
-    nodes = np.clip(nodes, rank, size - TILE + rank)  # on a short side, keeps them distinct
-    itself = np.eye(TILE, dtype=bool)
-    factors = (cell[:, None, None] - nodes) / np.where(itself, 1, nodes[:, None] - nodes)
-    return nodes, np.where(itself, 1, factors).prod(axis=2)

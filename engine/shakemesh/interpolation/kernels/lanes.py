@@ -85,6 +85,13 @@ def _emit_stream(builder: Any, rows: Any, row: Any, value: Any) -> None:
     store.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
 
 
+def _emit_prefetch(builder: Any, rows: Any, row: Any) -> None:
+    address, word = builder.bitcast(builder.gep(rows, [row]), cgutils.voidptr_t), ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [address, word(0), word(2), word(1)])  # data, to be read, into L2
+
+
 def _emit_power_of_two(builder: Any, whole: Any) -> Any:
     biased = builder.add(builder.fptosi(whole, _INTS), _INTS([127] * LANES))
     return builder.bitcast(builder.shl(biased, _INTS([23] * LANES)), _FLOATS)
@@ -104,6 +111,7 @@ get = _instruction(_LANES_TYPE, lambda b, rows, i: b.load(b.gep(rows, [i]), alig
 put = _instruction(types.void, lambda b, rows, i, x: b.store(x, b.gep(rows, [i]), align=4))
 # Like put, but past the caches. The array must be aligned to 64 bytes; end with finish_streams.
 stream = _instruction(types.void, _emit_stream)
+prefetch = _instruction(types.void, _emit_prefetch)  # harmless beyond the array's end
 finish_streams = _instruction(types.void, lambda b: b.fence("seq_cst"))
 
 spread = _instruction(_LANES_TYPE, lambda b, x: x)

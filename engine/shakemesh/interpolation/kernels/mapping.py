@@ -4,6 +4,7 @@ import math
 
 from shakemesh.core.arrays import Floats32, Ints
 from shakemesh.core.compiling import helper, kernel
+from shakemesh.interpolation.kernels.all_stations import FarSums, blend_all, sum_far_stations
 from shakemesh.interpolation.kernels.blending import blend_tile
 from shakemesh.interpolation.kernels.gaps import blend_shared
 from shakemesh.interpolation.kernels.geometry import (
@@ -43,10 +44,12 @@ def map_tiles(
     planes: Floats32,
     scratch: Scratch,
     sharing: bool | None,
+    far: FarSums | None,
 ) -> None:
     """Compute the tiles in `queue`, which lists them block by block.
 
-    `sharing` is None without shared groups: numba then leaves `gaps` out, and compiles sooner.
+    `sharing` is None without shared groups, and `far` unless all stations count: numba then leaves
+    their code out, and compiles sooner.
     """
     fixed = layers.ground
     for block in range(len(first_of_block) - 1):
@@ -54,12 +57,14 @@ def map_tiles(
         sphere = block_sphere(tiles, block_tiles)
         for group in range(len(scratch.block_counts)):
             scratch.block_counts[group] = -1
+        if far is not None:
+            sum_far_stations(cells, tile_corner(cells, block_tiles[0]), sources, far, scratch)
         for tile in block_tiles:
             corner = tile_corner(cells, tile)
             tiles.reach_m[tile] = 0.0
             if _has_unmasked_cell(cells, corner, program, fixed):
                 _blend_groups(
-                    cells, tiles, tile, sphere, sources, program.nearest_slot, scratch, sharing
+                    cells, tiles, tile, sphere, sources, program.nearest_slot, scratch, sharing, far
                 )
                 run_steps(program, cells, corner, layers, scratch.slots)
             _store(cells, corner, program, fixed, planes, scratch.slots)
@@ -76,12 +81,19 @@ def _blend_groups(
     nearest_slot: int,
     scratch: Scratch,
     sharing: bool | None,
+    far: FarSums | None,
 ) -> None:
     centre, radius_m = sphere = position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
     corner, groups = tile_corner(cells, tile), len(sources.first_column) - 1
     place_cells(cells, corner[0], corner[1], centre, scratch)
     for row in range(TILE):
         put(scratch.slots, nearest_slot * TILE + row, math.inf)
+    if far is not None:
+        for group in range(groups):
+            count = _shortlist(sources, group, 1, block, sphere, scratch)
+            blend_all(cells, corner, sphere, sources, group, count, nearest_slot, far, scratch)
+        tiles.reach_m[tile] = math.inf
+        return
     done, farthest_m = 0, 0.0
     if sharing is not None:
         count = _shortlist(

@@ -85,6 +85,7 @@ class Scratch(NamedTuple):
     keys: Floats
     spans: Floats
     smallest: Floats
+    lines: Floats32  # for `lattice`
     # For `gaps`:
     all_weights: Floats32
     places: Ints  # of the active stations, in the shortlist
@@ -110,6 +111,7 @@ def new_scratch(sources: Sources, slots: int) -> Scratch:
         keys=np.empty(stations),
         spans=np.empty(stations),
         smallest=np.empty(ranks + 1),
+        lines=aligned((TILE, LANES)),
         all_weights=aligned((MOST_SHARED, LANES)),
         places=np.empty(MOST_SHARED + 1, np.int64),
         lacking=np.empty(MOST_SHARED, np.int64),

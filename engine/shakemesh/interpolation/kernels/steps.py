@@ -9,7 +9,15 @@ from shakemesh.core.arrays import Floats32
 from shakemesh.core.compiling import helper
 from shakemesh.core.geodesy import MEAN_RADIUS_KM
 from shakemesh.interpolation.kernels.elementary import exp, log
-from shakemesh.interpolation.kernels.lanes import get, least, multiply_add, put, square_root, where
+from shakemesh.interpolation.kernels.lanes import (
+    get,
+    least,
+    multiply_add,
+    prefetch,
+    put,
+    square_root,
+    where,
+)
 from shakemesh.interpolation.kernels.records import TILE, Cells, Layers, Program
 
 LOAD = 0  # target = a ground plane
@@ -48,7 +56,9 @@ def run_steps(
         elif operation >= ADD_SITE:
             stack = layers.site if operation == ADD_SITE else layers.kriged
             for row in range(TILE):
-                term = get(stack, plane_row(cells, origin, corner, row))
+                at = plane_row(cells, origin, corner, row)
+                prefetch(stack, at + 1)  # the next tile: too many rows for the processor to foresee
+                term = get(stack, at)
                 put(slots, target + row, multiply_add(term, scale, get(slots, target + row)))
         elif operation == SCALE:
             for row in range(TILE):

@@ -1,11 +1,6 @@
-"""Sums of exp(-d / range) over all stations, which is what a kriged field is.
-
-The stations far from a block make a smooth sum. It is taken at 16 x 16 nodes and interpolated, so
-that each cell visits only the near ones.
-"""
+"""Sums of exp(-d / range) over all stations, which is what a kriged field is."""
 
 import math
-from typing import NamedTuple
 
 from shakemesh.core.arrays import Floats32, Ints
 from shakemesh.core.compiling import helper, kernel
@@ -14,7 +9,6 @@ from shakemesh.interpolation.kernels.elementary import exp
 from shakemesh.interpolation.kernels.geometry import (
     Position,
     block_sphere,
-    cell_position_m,
     place_cells,
     position_in,
     squared_distance,
@@ -23,27 +17,20 @@ from shakemesh.interpolation.kernels.geometry import (
 from shakemesh.interpolation.kernels.lanes import (
     finish_streams,
     get,
-    multiply_add,
     put,
     spread,
     square_root,
     stream,
 )
-from shakemesh.interpolation.kernels.records import BLOCK, TILE, Cells, Scratch, Sources, Tiles
+from shakemesh.interpolation.kernels.lattice import (
+    NEAR_RADII,
+    Lattice,
+    add_from_nodes,
+    place_nodes,
+)
+from shakemesh.interpolation.kernels.records import TILE, Cells, Scratch, Sources, Tiles
 from shakemesh.interpolation.kernels.steps import plane_row
 from shakemesh.interpolation.kernels.weights import place_stations, row_position_m, squared_length
-
-SIDE = BLOCK * TILE
-_NEAR_RADII = 1.3  # beyond this the nodes reproduce a station's term to 1e-6 of its weight
-
-
-class Lattice(NamedTuple):
-    """Nodes along a block's side. Kinds: 0 a whole side, 1 the last rows, 2 the last columns."""
-
-    usable: bool  # points have no rows and columns to interpolate along
-    nodes: Ints  # (kinds, 16): cells from the block's corner
-    by_cell: Floats32  # (kinds x SIDE, 16): each cell's weights of the nodes
-    by_node: Floats32  # (kinds x BLOCK x 16, 16): the same, with a tile's cells as lanes
 
 
 @kernel
@@ -66,18 +53,8 @@ def sum_tiles(
     for block in range(len(first_of_block) - 1):
         block_tiles = queue[first_of_block[block] : first_of_block[block + 1]]
         centre, radius_m = block_sphere(tiles, block_tiles)
-        top, left = tile_corner(cells, block_tiles[0])
-        top, left = top // SIDE * SIDE, left // SIDE * SIDE
-        row_kind = 1 if top + SIDE >= cells.tile_rows * TILE else 0
-        column_kind = 2 if left + SIDE >= cells.tile_columns * TILE else 0
-        border = (_NEAR_RADII * radius_m) ** 2 if lattice.usable else math.inf
-
-        for row in range(TILE):
-            for lane in range(TILE):
-                node = top + lattice.nodes[row_kind, row], left + lattice.nodes[column_kind, lane]
-                position = cell_position_m(cells, node[0], node[1])
-                for axis in range(3):
-                    scratch.cell_m[axis * TILE + row, lane] = position[axis] - centre[axis]
+        border = (NEAR_RADII * radius_m) ** 2 if lattice.usable else math.inf
+        place_nodes(cells, lattice, tile_corner(cells, block_tiles[0]), centre, scratch)
         _sum_tile(
             sources, _choose(sources, centre, border, False, scratch), centre, range_m, scratch
         )
@@ -89,10 +66,10 @@ def sum_tiles(
             corner, middle = tile_corner(cells, tile), position_in(tiles.spheres_m, tile)
             place_cells(cells, corner[0], corner[1], middle, scratch)
             _sum_tile(sources, count, middle, range_m, scratch)
-            first_cell = row_kind * SIDE + corner[0] - top
-            first_node = column_kind * SIDE + corner[1] - left
             for column in range(columns):
-                _add_far(lattice, at_nodes, column, first_cell, first_node, scratch)
+                add_from_nodes(
+                    cells, lattice, corner, at_nodes, column, scratch.slots, column, scratch
+                )
                 for row in range(TILE):
                     value = get(scratch.slots, column * TILE + row)
                     stream(planes, plane_row(cells, plane_of[column], corner, row), value)
@@ -120,22 +97,3 @@ def _sum_tile(
             squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
             put(scratch.weights, i, exp(square_root(squared) * decay))
         blend_row(sources, 0, count, spread(1.0), row, scratch)
-
-
-@helper
-def _add_far(
-    lattice: Lattice, at_nodes: Floats32, column: int, cell: int, node: int, scratch: Scratch
-) -> None:
-    """Interpolate down the rows, then along them. `cell_m` is free by now and holds the halfway."""
-    for row in range(TILE):
-        line = spread(0.0)
-        for j in range(TILE):
-            line = multiply_add(
-                get(at_nodes, column * TILE + j), lattice.by_cell[cell + row, j], line
-            )
-        put(scratch.cell_m, row, line)
-    for row in range(TILE):
-        value = get(scratch.slots, column * TILE + row)
-        for j in range(TILE):
-            value = multiply_add(get(lattice.by_node, node + j), scratch.cell_m[row, j], value)
-        put(scratch.slots, column * TILE + row, value)
