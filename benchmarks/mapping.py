@@ -1,5 +1,6 @@
 """The table of docs/performance.md. The argument, if any, is the folder of real test data."""
 
+import compileall
 import shutil
 import subprocess
 import sys
@@ -189,6 +190,7 @@ def start_up(board, folder, table):
             5,
         )
 
+    compileall.compile_dir(Path(sm.__file__).parent, quiet=1)  # as pip does on installing
     for ending, more in (
         ("zarr", ""),
         ("png", ", matplotlib.figure, matplotlib.backends.backend_agg"),

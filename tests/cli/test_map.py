@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from shakemesh.cli.configuration import load_settings
 from twin import idw, network
 
 CONFIG = Path(__file__).parents[2] / "config"
@@ -101,3 +102,8 @@ def test_help_loads_no_heavy_library():
     loaded = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numba", "xarray", "pandas", "numpy"}
+
+
+def test_the_example_settings_of_the_service_load():
+    settings = load_settings(CONFIG / "serve.toml", {}, "serve", ["serve"])
+    assert (settings.cell, list(settings.threshold)) == ("jis-250m", ["si=60"])

@@ -165,3 +165,28 @@ def test_scattered_gaps_share_a_search_without_changing_a_bit(k):
     np.testing.assert_array_equal(
         result.nearest_km, mapped(table, mesh, measures=[SV[0]], neighbours=k).nearest_km
     )
+
+
+@pytest.mark.parametrize(
+    ("box", "cell"),
+    [
+        (TOKYO, "jis-50m"),
+        (TOKYO, "70m"),
+        ((139.69, 35.5, 139.6901, 35.9), "jis-100m"),
+        ((139.7, 35.7, 139.7001, 35.7001), "jis-1km"),
+        ((10, -10, 179, 89), "1deg"),
+    ],
+)
+def test_all_stations_with_the_far_ones_summed_on_a_lattice(box, cell):
+    table = network(300, ("si", "pga"), box=box if cell == "1deg" else TOKYO)
+    mesh = sm.Mesh.from_bbox(box, cell)
+    lon, lat = (axis.ravel() for axis in mesh.lonlat())
+    cells = np.random.default_rng(0).integers(0, mesh.size, 3000)
+    table.loc[:5, "lon"], table.loc[:5, "lat"] = lon[cells[:6]], lat[cells[:6]]
+    table.loc[3:5, "lat"] += 1e-7
+    table.loc[6, "si"] = 900
+    table.loc[table.lon < 139.7, "pga"] = np.nan
+    result = mapped(table, mesh, neighbours=None, space="linear")
+    for column in ("si", "pga"):
+        expected = idw(table, column, lon[cells], lat[cells], None, "linear")
+        np.testing.assert_allclose(result[column].values.ravel()[cells], expected, rtol=5e-5)

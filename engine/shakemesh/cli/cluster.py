@@ -10,7 +10,8 @@ from shakemesh.core.errors import ShakemeshError, import_extra
 
 def hide_dask() -> None:
     """Where Dask is installed, xarray spends a second importing it. Only a scheduler needs it."""
-    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    if "xarray" not in sys.modules:  # else it has already seen it
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def run_each(

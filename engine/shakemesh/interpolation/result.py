@@ -134,7 +134,10 @@ class Result:
         recipe, ground, site = self.recipe, self.ground, self.options.site
         parts = []
         if recipe and site and recipe.site_columns:
-            parts.append(f"site model of {len(site.sites):,} sites, relative to {site.reference}")
+            source = f" by {site.provenance['method']}" if site.ground else ""
+            parts.append(
+                f"site model of {len(site.sites):,} sites{source}, relative to {site.reference}"
+            )
         if recipe and any(map(recipe.relation, recipe.motions)):
             refitted = " refitted to this event" * (self.options.method == "kriging")
             parts.append(f"published Vs30 relations{refitted}, {ground.description}")
