@@ -22,6 +22,12 @@ def seconds(work, repeats=9):
     return statistics.median(times)
 
 
+def in_turn(*jobs, rounds=5):
+    """The median time of each (work, repeats), taking turns so that all meet the same noise."""
+    times = [[seconds(*job) for job in jobs] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def alone(work, *arguments):
     """Run in a new process. Returns the result, the seconds and the process's peak MiB."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:

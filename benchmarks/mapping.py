@@ -17,7 +17,7 @@ import verde
 from scipy.spatial import cKDTree
 
 import shakemesh as sm
-from common import Scoreboard, alone, seconds
+from common import Scoreboard, alone, in_turn, seconds
 from shakemesh.analysis import reference_job as job
 from shakemesh.analysis.reference_job import SV
 from shakemesh.core.threads import run_all
@@ -70,22 +70,23 @@ def mapping(table, mesh, **options):
 def against_scipy(board, label, places, mesh):
     rng = np.random.default_rng(2)
     si, spectra = job.with_readings(places, ["si"]), job.with_readings(places, SV)
-    si_s, spectra_s = (
-        seconds(job.scipy_baseline(t, c, mesh), 5) for t, c in ((si, ["si"]), (spectra, SV))
-    )
+    ours_s, si_s = in_turn((mapping(si, mesh), 7), (job.scipy_baseline(si, ["si"], mesh), 1))
     # A result also holds the intensity estimate and nearest_km.
-    board.faster(
-        f"{label}: SI",
-        seconds(mapping(si, mesh), 21),
-        "SciPy",
-        si_s,
-        30,
-        plain_pass_s(3 * mesh.size),
+    board.faster(f"{label}: SI", ours_s, "SciPy", si_s, 30, plain_pass_s(3 * mesh.size))
+
+    site = sm.SiteModel.from_table(spectra.assign(**{name: spectra[name] / 20 for name in SV}))
+    gappy = spectra.copy()
+    gappy[SV[15:]] = gappy[SV[15:]].mask(rng.random((len(gappy), 10)) < 0.1)
+    plain_s, site_s, gappy_s, spectra_s = in_turn(
+        (mapping(spectra, mesh), 5),
+        (mapping(spectra, mesh, site=site), 5),
+        (mapping(gappy, mesh), 5),
+        (job.scipy_baseline(spectra, SV, mesh), 1),
     )
-    plain_s = seconds(mapping(spectra, mesh), 21)
-    board.faster(
-        f"{label}: 25 periods and SI", plain_s, "SciPy", spectra_s, 12, plain_pass_s(28 * mesh.size)
-    )
+    floor_s = plain_pass_s(28 * mesh.size)
+    board.faster(f"{label}: 25 periods and SI", plain_s, "SciPy", spectra_s, 12, floor_s)
+    board.slower(f"{label}: with a site model", site_s, "without", plain_s)
+    board.slower(f"{label}: a tenth missing over 1.5 s", gappy_s, "without", plain_s)
 
     engine = sm.Engine(mesh)
     engine.update(sm.read_observations(spectra))
@@ -102,21 +103,6 @@ def against_scipy(board, label, places, mesh):
         spectra_s,
         400,
         plain_pass_s(28 * int(np.median(cells))),
-    )
-
-    site = sm.SiteModel.from_table(spectra.assign(**{name: spectra[name] / 20 for name in SV}))
-    board.slower(
-        f"{label}: with a site model",
-        seconds(mapping(spectra, mesh, site=site), 21),
-        "without",
-        plain_s,
-    )
-    spectra[SV[15:]] = spectra[SV[15:]].mask(rng.random((len(spectra), 10)) < 0.1)
-    board.slower(
-        f"{label}: a tenth missing over 1.5 s",
-        seconds(mapping(spectra, mesh), 21),
-        "without",
-        plain_s,
     )
 
 
@@ -183,25 +169,17 @@ def against_peers(board, folder):
 
 def start_up(board, folder, table):
     def run(*arguments):
-        return seconds(
-            lambda: subprocess.run(
-                [sys.executable, *arguments], cwd=folder, check=True, capture_output=True
-            ),
-            5,
-        )
+        command = [sys.executable, *arguments]
+        return lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True), 1
 
     compileall.compile_dir(Path(sm.__file__).parent, quiet=1)  # as pip does on installing
     for ending, more in (
         ("zarr", ""),
         ("png", ", matplotlib.figure, matplotlib.backends.backend_agg"),
     ):
-        ours_s = run("-m", "shakemesh", "map", table, "-o", f"map.{ending}")
-        board.slower(
-            f"`map iwate-2024.csv -o map.{ending}`",
-            ours_s,
-            "its imports",
-            run("-c", LIBRARIES + more),
-        )
+        ours = run("-m", "shakemesh", "map", table, "-o", f"map.{ending}")
+        ours_s, imports_s = in_turn(ours, run("-c", LIBRARIES + more), rounds=3)
+        board.slower(f"`map iwate-2024.csv -o map.{ending}`", ours_s, "its imports", imports_s)
 
 
 def map_spectra():

@@ -9,7 +9,7 @@ import obspy
 from scipy import signal
 
 import shakemesh as sm
-from common import Scoreboard, alone, seconds
+from common import Scoreboard, alone, in_turn, seconds
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from record_files import in_gal, knet_files, saved, shaking
@@ -74,8 +74,7 @@ def main():
     np.testing.assert_allclose(spectra(), lfilter_sv(pair, bank), rtol=1e-3)
     compare(
         "25 periods of a 300 s record, one core",
-        seconds(spectra, 51),
-        seconds(lambda: lfilter_sv(pair, bank), 21),
+        *in_turn((spectra, 51), (lambda: lfilter_sv(pair, bank), 11), rounds=15),
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -5,7 +5,8 @@ import pytest
 
 import shakemesh as sm
 from shakemesh.interpolation.kernels import elementary, lanes
-from twin import GEOD, SV, TOKYO, distances_m, idw, mapped, network, points
+from shakemesh.interpolation.suspects import others_of
+from twin import GEOD, SV, TOKYO, distances_m, idw, mapped, network, points, xyz
 
 
 def assert_matches(result, table, target, columns=("si",), **twin):
@@ -190,3 +191,14 @@ def test_all_stations_with_the_far_ones_summed_on_a_lattice(box, cell):
     for column in ("si", "pga"):
         expected = idw(table, column, lon[cells], lat[cells], None, "linear")
         np.testing.assert_allclose(result[column].values.ravel()[cells], expected, rtol=5e-5)
+
+
+@pytest.mark.parametrize("count", [9, 16, 17, 2345])
+def test_each_stations_nearest_others(count):
+    table = network(count)
+    table.loc[:3, ["lon", "lat"]] = 139.7, 35.7
+    apart_m = distances_m(table.lon, table.lat, table) + np.diag(np.full(count, np.inf))
+    others = others_of(xyz(table.lon, table.lat), 8)
+    assert all(len(set(row)) == 8 for row in others)
+    found_m = np.take_along_axis(apart_m, others, axis=1)
+    np.testing.assert_allclose(found_m, np.sort(apart_m, axis=1)[:, :8], atol=0.01)

@@ -10,6 +10,7 @@ from shakemesh.core.arrays import Floats, Ints, Texts, groups_by_presence
 from shakemesh.core.columns import Column
 from shakemesh.core.threads import run_all
 from shakemesh.interpolation.kernels.neighbours import nearest_others
+from shakemesh.interpolation.kernels.records import TILE, aligned
 from shakemesh.site.vs30 import published_relation
 
 _NEIGHBOURS = 8
@@ -54,7 +55,7 @@ def others_of(xyz_m: Floats, count: int) -> Ints:
 
     def work(first: int) -> None:
         part = found[first : first + _STATIONS_PER_JOB]
-        nearest_others(along_m, axis, first, part, np.empty(count))
+        nearest_others(along_m, axis, first, part, *(aligned((count + 3, TILE)) for _ in range(2)))
 
     run_all(work, range(0, len(order), _STATIONS_PER_JOB))
     others = np.empty_like(found)

@@ -1,9 +1,11 @@
 """Where cells and tiles are, and which tiles a station can change."""
 
 import math
+from typing import Any
 
 from shakemesh.core.arrays import Floats, Ints
-from shakemesh.core.compiling import helper, kernel
+from shakemesh.core.compiling import helper, kernel, unsigned
+from shakemesh.interpolation.kernels.lanes import put
 from shakemesh.interpolation.kernels.records import TILE, Cells, Scratch, Tiles
 
 Position = tuple[float, float, float]
@@ -19,7 +21,7 @@ def cell_position_m(cells: Cells, row: int, column: int) -> Position:
 
 
 @helper
-def position_in(rows: Floats, index: int) -> Position:
+def position_in(rows: Floats, index: Any) -> Position:
     return rows[index, 0], rows[index, 1], rows[index, 2]
 
 
@@ -50,12 +52,20 @@ def block_sphere(tiles: Tiles, members: Ints) -> tuple[Position, float]:
 @helper
 def place_cells(cells: Cells, top: int, left: int, centre: Position, scratch: Scratch) -> None:
     """Measure the tile's cells from its centre, which is what lets float32 keep millimetres."""
+    cell_m, listed, by_column = scratch.cell_m, cells.listed_m, cells.by_column
     for row in range(TILE):
-        for lane in range(TILE):
-            x, y, z = cell_position_m(cells, top + row, left + lane)
-            scratch.cell_m[row, lane] = x - centre[0]
-            scratch.cell_m[TILE + row, lane] = y - centre[1]
-            scratch.cell_m[2 * TILE + row, lane] = z - centre[2]
+        if listed.size:
+            for axis in range(3):
+                for lane in range(TILE):
+                    at_m = listed[axis, top + row, unsigned(left + lane)]
+                    cell_m[axis * TILE + row, lane] = at_m - centre[axis]
+        else:
+            radius_m, z_m = cells.by_row_m[0, top + row], cells.by_row_m[1, top + row]
+            for axis in range(2):
+                for lane in range(TILE):
+                    at_m = radius_m * by_column[axis, unsigned(left + lane)]
+                    cell_m[axis * TILE + row, lane] = at_m - centre[axis]
+            put(cell_m, 2 * TILE + row, z_m - centre[2])
 
 
 @kernel

@@ -2,35 +2,50 @@
 
 import math
 
-from shakemesh.core.arrays import Floats, Ints
+from shakemesh.core.arrays import Floats, Floats32, Ints
 from shakemesh.core.compiling import helper, kernel
 from shakemesh.interpolation.kernels.geometry import position_in, squared_distance
+from shakemesh.interpolation.kernels.lanes import LANES, bits, get, least, most, put, spread, where
+from shakemesh.interpolation.kernels.weights import squared_length
 
 
 @kernel
-def nearest_others(xyz_m: Floats, axis: int, first: int, found: Ints, squared: Floats) -> None:
-    """Fill `found` for the stations from `first` on. They must be sorted along `axis`."""
-    k = found.shape[1]
-    for row in range(len(found)):
-        station = first + row
-        here, reach = position_in(xyz_m, station), math.inf
+def nearest_others(
+    xyz_m: Floats, axis: int, first: int, found: Ints, squared: Floats32, which: Floats32
+) -> None:
+    """Fill `found` for the stations from `first` on, 16 at a time. They must be sorted along
+    `axis`. `squared` and `which` are working memory: a row for each rank, and three more.
+    """
+    k, count = found.shape[1], len(xyz_m)
+    for start in range(first, first + len(found), LANES):
+        end = min(start + LANES, count)
+        origin = position_in(xyz_m, start)
+        for lane in range(LANES):
+            station = which[k, lane] = min(start + lane, end - 1)
+            for part in range(3):
+                squared[k + part, lane] = xyz_m[station, part] - origin[part]
+        x, y, z, itself = get(squared, k), get(squared, k + 1), get(squared, k + 2), get(which, k)
         for rank in range(k):
-            squared[rank] = math.inf
-        for step in range(1, len(xyz_m)):
-            in_reach = False
-            for other in (station - step, station + step):
-                if not 0 <= other < len(xyz_m) or (xyz_m[other, axis] - here[axis]) ** 2 >= reach:
-                    continue
-                in_reach, distance = True, squared_distance(position_in(xyz_m, other), here)
-                if distance < reach:
-                    rank = k - 1
-                    while rank and squared[rank - 1] > distance:
-                        squared[rank], found[row, rank] = squared[rank - 1], found[row, rank - 1]
-                        rank -= 1
-                    squared[rank], found[row, rank] = distance, other
-                    reach = squared[k - 1]
-            if not in_reach:
-                break
+            put(squared, rank, math.inf)
+        for other, step in ((start, 1), (start - 1, -1)):
+            while 0 <= other < count:
+                gap = get(squared, k + axis) - (xyz_m[other, axis] - origin[axis])
+                if not (start <= other < end or bits(gap * gap <= get(squared, k - 1))):
+                    break
+                a, b, c = position_in(xyz_m, other)
+                new = squared_length(x - (a - origin[0]), y - (b - origin[1]), z - (c - origin[2]))
+                index = spread(float(other))
+                new = where((index - itself) * (index - itself) > 0.5, new, math.inf)
+                for rank in range(k if bits(get(squared, k - 1) > new) else 0):
+                    held, held_index = get(squared, rank), get(which, rank)
+                    nearer = held > new
+                    put(squared, rank, least(new, held))
+                    put(which, rank, where(nearer, index, held_index))
+                    new, index = most(new, held), where(nearer, held_index, index)
+                other += step
+        for lane in range(min(LANES, first + len(found) - start)):
+            for rank in range(k):
+                found[start - first + lane, rank] = which[rank, lane]
 
 
 @kernel

@@ -7,7 +7,7 @@ built, or rebuilt when a station joins.
 import math
 
 from shakemesh.core.arrays import Floats, Ints
-from shakemesh.core.compiling import helper
+from shakemesh.core.compiling import helper, unsigned
 from shakemesh.interpolation.kernels.geometry import Position, position_in, squared_distance
 from shakemesh.interpolation.kernels.records import Scratch, Sources
 
@@ -44,13 +44,13 @@ def narrow(
         return len(pool)
 
     for index in range(len(pool)):
-        keys[index] = squared_distance(position_in(sources.xyz_m, pool[index]), centre)
+        keys[index] = squared_distance(position_in(sources.xyz_m, unsigned(pool[index])), centre)
     kth_m = math.sqrt(kth_smallest(keys, len(pool), k, scratch.smallest))
     limit = ((kth_m + 2 * radius_m) * (1 + _SLACK) + _SLACK) ** 2
     count = 0
     for index in range(len(pool)):
         key = keys[index]
-        kept[count], keys[count] = pool[index], key
+        kept[unsigned(count)], keys[unsigned(count)] = pool[index], key
         count += key <= limit
     if count <= 4 * k:
         return count

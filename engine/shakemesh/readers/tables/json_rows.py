@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from shakemesh.core.errors import InputError
@@ -26,13 +27,13 @@ def parse_json(text: str, name: str, decoder: json.JSONDecoder | None = None) ->
 def rows_of_json(text: str, name: str) -> Iterator[tuple[int, Sequence[Any]]]:
     """The keys as a header row, then each object's values."""
     records = [(number, _flattened(record)) for number, record in json_records(text, name)]
-    keys = list(dict.fromkeys(k for _, r in records if isinstance(r, dict) for k in r))
+    keys = list(dict.fromkeys(chain.from_iterable(r for _, r in records if isinstance(r, dict))))
     if not keys:
         raise InputError(f"{name} holds no rows")
     yield 0, keys
     for number, record in records:
         if isinstance(record, dict):
-            yield number, [record.get(key) for key in keys]
+            yield number, list(map(record.get, keys))
         else:
             yield (
                 number,

@@ -41,11 +41,8 @@ def clean(cell: Any) -> str:
 
 def decimal_marks(columns: Mapping[str, Sequence[Any]], table: str) -> dict[str, str]:
     """Each column's decimal mark. `1,234` alone could be either, so other cells decide."""
-    texts = {
-        name: [cell for cell in cells[:_SAMPLED_CELLS] if isinstance(cell, str)]
-        for name, cells in columns.items()
-    }
-    joined = "".join("".join(cells) for cells in texts.values())
+    texts = {name: _texts_among(cells[:_SAMPLED_CELLS]) for name, cells in columns.items()}
+    joined = "".join(map("".join, texts.values()))
     if "," not in joined and "，" not in joined:
         return dict.fromkeys(columns, ".")
     texts = {
@@ -70,6 +67,10 @@ def decimal_marks(columns: Mapping[str, Sequence[Any]], table: str) -> dict[str,
                 "thousands separator; state decimal = ',' or '.'"
             )
     return marks
+
+
+def _texts_among(cells: Sequence[Any]) -> Sequence[str]:
+    return cells if set(map(type, cells)) == {str} else [c for c in cells if isinstance(c, str)]
 
 
 def to_numbers(cells: Any, decimal: str, is_angle: bool) -> tuple[Floats, dict[int, str]]:
@@ -97,13 +98,14 @@ def _quickly(cells: Any, decimal: str) -> Floats | None:
         return cells.astype(np.float64)
     try:
         if decimal == "." and "_" not in "".join(cells):  # Python would read 1_0 as 10
-            return np.array([float(cell or "nan") for cell in cells], np.float64)
+            filled = cells if all(cells) else [cell or "nan" for cell in cells]
+            return np.fromiter(map(float, filled), np.float64, len(cells))
     except (TypeError, ValueError):
         pass
     return None
 
 
-def _mark_shown(texts: list[str]) -> str | None:
+def _mark_shown(texts: Sequence[str]) -> str | None:
     """The decimal mark of most of the cells that leave no doubt."""
     votes = {".": 0, ",": 0}
     for text in texts:

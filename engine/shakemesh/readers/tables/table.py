@@ -205,7 +205,7 @@ def _check_range(table: Table, binding: Binding) -> None:
     (low, high), values = binding.field.valid, table.cells[binding.field.name]
     said = f"column {binding.header}: {{}} {binding.field.unit}".rstrip()
     if binding.field.column:
-        marks = np.isin(values, np.array(_OVERFLOW_MARKS) * binding.factor)
+        marks = np.equal.outer(np.array(_OVERFLOW_MARKS) * binding.factor, values).any(axis=0)
         table.reject(marks, f"{said} looks like a mark for a missing value", values)
     if ((values < low) | (values > high)).any():
         if low > 0:
