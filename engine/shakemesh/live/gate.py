@@ -5,6 +5,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,8 @@ from shakemesh.live.journal import Journal, Statement, note_rejections
 from shakemesh.live.parsing import Parsed, parse
 from shakemesh.live.reports import Report, to_reports
 from shakemesh.live.telemetry import Metrics, log
+
+_SMALL_BYTES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -39,14 +42,17 @@ class Gate:
             metrics,
             processed,
         )
-        self._lock = threading.Lock()
+        self._lock, self._parsing = threading.Lock(), threading.Lock()
         self._tallies: dict[str, _Tally] = {}
         self._received_us = 0
         self.sequence = journal.last_sequence()
         self.arrived = threading.Event()
 
     def parse(self, message: Any, name: str = "message") -> Parsed:
-        with self._metrics.stage.labels("parse").time():
+        # Threads that parse at once only fight over the GIL, and all finish late. A large message
+        # does not queue, since it would hold up the rest.
+        small = isinstance(message, bytes) and len(message) < _SMALL_BYTES
+        with self._parsing if small else nullcontext(), self._metrics.stage.labels("parse").time():
             return parse(message, self._config, name)
 
     def submit(self, message: Any, source: str) -> Receipt:

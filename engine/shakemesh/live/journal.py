@@ -48,6 +48,7 @@ CREATE TABLE files (name TEXT PRIMARY KEY, signature TEXT);
 COMMIT;
 """
 _FIELDS = ", ".join(Report._fields)
+_ROWS_PER_INSERT = 100  # under the 999 parameters that any SQLite takes
 _KEPT_REJECTIONS = 100_000
 
 Statement = tuple[str, Sequence[Sequence[Any]]]  # SQL, and the rows to run it with
@@ -67,6 +68,7 @@ class Journal:
         except OSError as error:
             raise InputError(f"cannot use {store} as a store: {error.strerror}") from None
         self._lock = threading.RLock()
+        self._recent: list[tuple[int, Report]] = []
         try:
             self._db = sqlite3.connect(
                 store / FILE_NAME, isolation_level=None, check_same_thread=False
@@ -110,14 +112,31 @@ class Journal:
         """All or nothing, and on disk on return."""
         with self._transaction():
             for sql, rows in statements:
-                self._db.executemany(sql, rows)
+                head, _, marks = sql.partition(" VALUES ")
+                if not marks:
+                    self._db.executemany(sql, rows)
+                # Many rows to a statement: each statement gives up the GIL, and must win it back.
+                for start in range(0, len(rows) if marks else 0, _ROWS_PER_INSERT):
+                    some = rows[start : start + _ROWS_PER_INSERT]
+                    values = [value for row in some for value in row]
+                    self._db.execute(f"{head} VALUES {', '.join([marks] * len(some))}", values)
 
     def append(self, reports: Sequence[Report], also: Iterable[Statement] = ()) -> int:
         """Returns the sequence number of the last report."""
         marks = ", ".join("?" * len(Report._fields))
         with self._lock:
             self.write([(f"INSERT INTO reports ({_FIELDS}) VALUES ({marks})", reports), *also])
-            return self.last_sequence()
+            last = self.last_sequence()
+            self._recent += enumerate(reports, start=last - len(reports) + 1)
+            return last
+
+    def reports_after(self, sequence: int) -> list[tuple[int, Report]]:
+        """For the one reader that follows the journal: what it has passed leaves memory."""
+        with self._lock:
+            self._recent = recent = [pair for pair in self._recent if pair[0] > sequence]
+            if recent and recent[0][0] == sequence + 1:
+                return list(recent)
+            return self.reports("sequence > ? ORDER BY sequence", sequence)
 
     def last_sequence(self) -> int:
         return int(self.value("SELECT max(sequence) FROM reports") or 0)

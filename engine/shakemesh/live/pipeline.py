@@ -102,7 +102,7 @@ class Pipeline:
     def step(self) -> None:
         with self._turn:
             self._flush()
-            arrived = self.journal.reports("sequence > ? ORDER BY sequence", self.processed)
+            arrived = self.journal.reports_after(self.processed)
             if arrived:
                 step = _Step(arrived[-1][0])
                 self.metrics.stage.labels("wait").observe(
