@@ -99,6 +99,8 @@ def test_bad_requests(server):
         (400, "GET", "/v1/events/one/map.png?measure=psi", {}),
         (400, "GET", "/v1/events/one/map.tif?revision=9", {}),
         (400, "POST", "/v1/events/one/exclude?station=nobody", {}),
+        (200, "POST", "/v1/events/one/exclude?station=S0000", {}),
+        (404, "GET", "/v1/events/one/map.tif", {}),
     ]:
         assert server.http.request(method, path, **options).status_code == status, path
 

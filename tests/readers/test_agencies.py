@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -63,10 +64,11 @@ def test_the_bulletin_finds_its_station_list(tmp_path):
         assert observations.events == ["jma20240402042410"]
 
 
-@pytest.mark.parametrize("name", ["plain.csv", "wide.csv", "packed.tar.gz"])
+@pytest.mark.parametrize("name", ["plain.csv", "quoted.csv", "wide.csv", "packed.tar.gz"])
 def test_jshis(tmp_path, name):
     files = {
         "plain.csv": JSHIS,
+        "quoted.csv": re.sub(rb"[^,\r\n]+", rb'"\g<0>"', JSHIS),
         "wide.csv": JSHIS.decode().encode("utf-16"),
         "packed.tar.gz": tar_of({"a.csv": JSHIS, "notes": b"hello"}, "w:gz"),
     }

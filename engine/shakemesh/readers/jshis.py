@@ -20,7 +20,7 @@ from shakemesh.readers.archives import Member
 from shakemesh.readers.tables.decoding import marked_encoding
 
 _CELL = "jis-250m"
-_HEADER = re.compile(r"CODE\"?\s*([,;\t])\s*\"?JCODE\b", re.IGNORECASE)
+_HEADER = re.compile(r"CODE\"?\s*([,;\t])[\s\"]*JCODE\b", re.IGNORECASE)
 _ROWS_PER_CHUNK = 250_000
 _MOST_ROWS = 20_000_000
 _SEA = 0

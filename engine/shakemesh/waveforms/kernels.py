@@ -9,7 +9,7 @@ from shakemesh.core.compiling import helper, kernel
 
 WIDTH = 32  # oscillators in a block
 # Eight rows of coefficients; displacement and velocity of each component; their squared peaks.
-COEFFICIENTS, STATE, PEAKS, ROWS = 0, 8, 12, 16
+STATE, PEAKS, ROWS = 8, 12, 16
 
 
 @helper
