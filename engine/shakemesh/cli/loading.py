@@ -122,6 +122,9 @@ def require_outputs(settings: Settings, example: str, *other_endings: str) -> Se
         settings.site,
         settings.zones,
         settings.events,
+        settings.ratios,
+        settings.extrapolation,
+        settings.fourier,
     )
     inputs = {Path(path).resolve() for path in read if path}
     for path in (*settings.output, *filter(None, [settings.regression])):

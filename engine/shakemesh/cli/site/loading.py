@@ -66,10 +66,6 @@ def outputs_of(settings: Settings, *endings: str) -> Sequence[Path]:
     """There may be none, as these commands also print their results."""
     if not settings.output:
         return []
-    read = settings.ratios, settings.extrapolation, settings.fourier
-    inputs = {path.resolve() for path in read if path}
-    if taken := [path for path in settings.output if path.resolve() in inputs]:
-        raise InputError(f"will not write over {taken[0]}, which is an input")
     if odd := [path for path in settings.output if path.suffix.lower() not in endings]:
         raise InputError(f"cannot tell the format of {odd[0]}: end it in {' or '.join(endings)}")
     return require_outputs(settings, "")
