@@ -211,9 +211,7 @@ class Engine:
                 event=self._event,
                 event_facts=_event_facts(scene.stations, self._event) if scene else {},
                 sources=list(self._sources),
-                cautions=[*cautions(scene, self._ground, options), *far_points(target, planes[-1])]
-                if scene
-                else [],
+                cautions=[*self._cautions(), *far_points(target, planes[-1])] if scene else [],
             )
 
 

@@ -55,10 +55,9 @@ class StationTable:
 def _in_map(scene: Scene, options: Options) -> StationTable:
     stations, notes = scene.stations, scene.ground.notes.copy()
     status = np.full(len(stations), USED, dtype=object)
-    for row, key in enumerate(
-        zip(stations.origin, stations.station, strict=True) if stations.remarks else ()
-    ):
-        notes[row] = "; ".join(filter(None, [stations.remarks.get(key), notes[row]]))
+    if stations.remarks:
+        for row, key in enumerate(zip(stations.origin, stations.station, strict=True)):
+            notes[row] = "; ".join(filter(None, [stations.remarks.get(key), notes[row]]))
     # With suspects dropped, judging the rest anew would flag stations that were let through.
     if options.suspects == "flag" or options.include:
         included = stations.named(options.include)

@@ -112,14 +112,18 @@ class Journal:
         """All or nothing, and on disk on return."""
         with self._transaction():
             for sql, rows in statements:
-                head, _, marks = sql.partition(" VALUES ")
-                if not marks:
-                    self._db.executemany(sql, rows)
-                # Many rows to a statement: each statement gives up the GIL, and must win it back.
-                for start in range(0, len(rows) if marks else 0, _ROWS_PER_INSERT):
-                    some = rows[start : start + _ROWS_PER_INSERT]
-                    values = [value for row in some for value in row]
-                    self._db.execute(f"{head} VALUES {', '.join([marks] * len(some))}", values)
+                self._run(sql, rows)
+
+    def _run(self, sql: str, rows: Sequence[Sequence[Any]]) -> None:
+        head, _, marks = sql.partition(" VALUES ")
+        if not marks:
+            self._db.executemany(sql, rows)
+            return
+        # Many rows to a statement: each statement gives up the GIL, and must win it back.
+        for start in range(0, len(rows), _ROWS_PER_INSERT):
+            some = rows[start : start + _ROWS_PER_INSERT]
+            values = [value for row in some for value in row]
+            self._db.execute(f"{head} VALUES {', '.join([marks] * len(some))}", values)
 
     def append(self, reports: Sequence[Report], also: Iterable[Statement] = ()) -> int:
         """Returns the sequence number of the last report."""

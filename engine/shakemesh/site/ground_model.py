@@ -146,16 +146,14 @@ def _common_level(
     observed: SiteData | None,
     vref_m_s: float | None,
 ) -> Reference:
-    counts = Counter(reference for reference in references if reference)
     if vref_m_s is not None:
-        if unplaced := [reference for reference in counts if reference.vs30_m_s is None]:
+        if unplaced := [r for r in dict.fromkeys(references) if r and r.vs30_m_s is None]:
             raise InputError(
                 f"curves relative to {some_of(unplaced)} cannot be brought to {vref_m_s:g} m/s: "
                 "give the Vs30 of their reference in the curve's vref column"
             )
         return Reference.bedrock(vref_m_s)
-    if observed:
-        counts[level_of(observed)] += len(observed.sites)
+    counts = _sites_by_reference(references, observed)
     level = next(iter(counts), Reference.bedrock(DEFAULT_VREF_M_S))
     by_vs30 = np.count_nonzero(methods == VS30)
     if by_vs30 and (level.vs30_m_s is None or level == SEISMIC_BEDROCK):
@@ -169,13 +167,20 @@ def _common_level(
     return level
 
 
+def _sites_by_reference(
+    references: Sequence[Reference | None], observed: SiteData | None
+) -> Counter[Reference]:
+    counts = Counter(reference for reference in references if reference)
+    if observed:
+        counts[level_of(observed)] += len(observed.sites)
+    return counts
+
+
 def _brought_from(
     references: Sequence[Reference | None], observed: SiteData | None, level: Reference
 ) -> dict[str, int]:
     """Sites by the reference that they left. Logs end on all velocities, so those are one entry."""
-    counts = Counter(reference for reference in references if reference)
-    if observed:
-        counts[level_of(observed)] += len(observed.sites)
+    counts = _sites_by_reference(references, observed)
     del counts[level]
     speeds = [r.vs30_m_s for r in counts if r.vs30_m_s and r == Reference.bedrock(r.vs30_m_s)]
     if len(speeds) > 2:
