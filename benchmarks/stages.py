@@ -72,7 +72,7 @@ def stages():
         module = sys.modules[f"shakemesh.{module}"]
         setattr(module, function, timed(name, getattr(module, function)))
     likelihood = sys.modules["shakemesh.earthquake.inference"]._Likelihood
-    likelihood._marginal = timed("products", likelihood._marginal)
+    likelihood._products = timed("products", likelihood._products)
     rounds = []
     for _ in range(ROUNDS):
         spent.clear()

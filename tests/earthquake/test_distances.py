@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 import shakemesh as sm
 from shakemesh.earthquake.distances import Facets, LocalPlane, to_rectangles_km2, triangles_of
 from shakemesh.earthquake.earthquake import Earthquake
-from shakemesh.earthquake.placings import UNKNOWNS, Placings
 from shakemesh.earthquake.source import Source
+from shakemesh.earthquake.trial_ruptures import UNKNOWNS, TrialRuptures
 from twin import GEOD, xyz
 
 
@@ -25,14 +25,14 @@ def test_the_plane_keeps_distances_and_bearings_across_180_degrees():
 
 def test_three_ways_to_a_rectangle_agree_with_a_search_over_it():
     rng = np.random.default_rng(0)
-    placings = Placings.of(Earthquake(6.5, lon=0, lat=0), rng.normal(size=(8, UNKNOWNS)))
+    ruptures = TrialRuptures.of(Earthquake(6.5, lon=0, lat=0), rng.normal(size=(8, UNKNOWNS)))
     places_km, shares = rng.normal(0, 25, (200, 2)), np.linspace(0, 1, 200)[:, None, None]
-    rectangles = Facets.of(placings.corners_km, np.arange(9)).squared_km(places_km)
+    rectangles = Facets.of(ruptures.corners_km, np.arange(9)).squared_km(places_km)
     np.testing.assert_allclose(
-        to_rectangles_km2(placings.rectangles, places_km)[0], rectangles, rtol=1e-9
+        to_rectangles_km2(ruptures.rectangles, places_km)[0], rectangles, rtol=1e-9
     )
-    assert placings.top_km.min() > -1e-9
-    for corners_km, squared in zip(placings.corners_km, rectangles, strict=True):
+    assert ruptures.top_km.min() > -1e-9
+    for corners_km, squared in zip(ruptures.corners_km, rectangles, strict=True):
         a, b, _, d = corners_km
         tree = KDTree((a + shares * (b - a) + shares.transpose(1, 0, 2) * (d - a)).reshape(-1, 3))
         np.testing.assert_allclose(
@@ -44,15 +44,15 @@ def test_three_ways_to_a_rectangle_agree_with_a_search_over_it():
 
 def test_rjb_is_the_distance_to_the_outline_on_the_ground():
     rng = np.random.default_rng(0)
-    placings = Placings.of(Earthquake(7.0, lon=0, lat=0), rng.normal(size=(12, UNKNOWNS)))
+    ruptures = TrialRuptures.of(Earthquake(7.0, lon=0, lat=0), rng.normal(size=(12, UNKNOWNS)))
     places_km = rng.normal(0, 15, (300, 2))
-    outlines = [shapely.MultiPoint(x[:, :2]).convex_hull for x in placings.corners_km]
+    outlines = [shapely.MultiPoint(x[:, :2]).convex_hull for x in ruptures.corners_km]
     expected = np.array([shapely.distance(x, shapely.points(places_km)) for x in outlines])
     assert (expected == 0).sum() > 100
-    facets = Facets.outlines_of(placings.corners_km, np.arange(13))
+    facets = Facets.outlines_of(ruptures.corners_km, np.arange(13))
     for squared_km in (
         facets.squared_km(places_km),
-        to_rectangles_km2(placings.rectangles, places_km)[1],
+        to_rectangles_km2(ruptures.rectangles, places_km)[1],
     ):
         np.testing.assert_allclose(np.sqrt(squared_km), expected, atol=1e-6)
 
@@ -72,9 +72,9 @@ def test_mean_distances_of_placed_ruptures_against_openquake(data):
         dip, depth = np.full(360, np.radians(65)), np.full(360, float(row.depth_km))
         up = np.minimum(down * width, depth / np.sin(dip))
         ends = np.array([-along, 1 - along]) * length, np.array([-up, width - up])
-        placings = Placings(np.zeros((360, 2)), depth, depth, depth, strike, dip, *ends)
+        ruptures = TrialRuptures(np.zeros((360, 2)), depth, depth, depth, strike, dip, *ends)
         found = np.sqrt(
-            to_rectangles_km2(placings.rectangles, np.array([[0.0, row.repi_km]]))[0]
+            to_rectangles_km2(ruptures.rectangles, np.array([[0.0, row.repi_km]]))[0]
         ).mean()
         assert found == pytest.approx(row.mean_rrup_km, abs=0.3)
 

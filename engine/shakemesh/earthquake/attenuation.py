@@ -1,6 +1,8 @@
 """Published attenuation relations, as ln of gal or cm/s. Distances are in km.
 
-Intensity is 2 log10 of an amplitude, and is given as the ln of that amplitude.
+Intensity is 2 log10 of an amplitude, and is given as the ln of that amplitude. Each relation's
+coefficients are in a CSV file beside this one, and `c` is one row of it. The numbers in a formula
+are those of its paper.
 """
 
 import csv
@@ -20,18 +22,16 @@ from shakemesh.earthquake.earthquake import Earthquake
 
 Row = dict[str, float]
 
-SI_MIDORIKAWA, MORIKAWA_FUJIWARA, BOORE = (
-    "si-midorikawa-1999",
-    "morikawa-fujiwara-2013",
-    "boore-2014",
-)
+SI_MIDORIKAWA = "si-midorikawa-1999"
+MORIKAWA_FUJIWARA = "morikawa-fujiwara-2013"
+BOORE = "boore-2014"
 CITATIONS = {
     SI_MIDORIKAWA: "Si & Midorikawa 1999",
     MORIKAWA_FUJIWARA: "Morikawa & Fujiwara 2013",
     BOORE: "Boore et al. 2014",
 }
-ROCK_M_S = 760.0
-NONLINEAR_FROM_GAL = 0.1 * STANDARD_GRAVITY_GAL
+ROCK_M_S = 760.0  # the reference Vs30 of Boore et al.
+NONLINEAR_FROM_GAL = 0.1 * STANDARD_GRAVITY_GAL  # their f3
 DEEPEST_KM = 120.0  # below this the relations part: one grows with depth, and the other does not
 
 _PEAK_OVER_ROTD50 = 1.2  # the other two relations, like most networks, take the peak
@@ -43,7 +43,8 @@ _OWN_GROUND_M_S = {"pgv": 600.0, "pga": 350.0}
 
 
 def si_midorikawa(measure: str, quake: Earthquake, rrup_km: Floats) -> Floats:
-    c, magnitude = coefficients(SI_MIDORIKAWA, measure), min(quake.magnitude, 8.3)
+    c = coefficients(SI_MIDORIKAWA, measure)
+    magnitude = min(quake.magnitude, 8.3)
     source = c["a"] * magnitude + c["h"] * quake.depth_km + c[_KIND_TERM[quake.kind]] + c["e"]
     spreading = np.log(rrup_km + c["c"] * 10 ** (magnitude / 2))
     return np.asarray(_LN10 * (source - c["k"] * rrup_km) - spreading)
@@ -53,7 +54,8 @@ def morikawa_fujiwara(
     measure: str | float, quake: Earthquake, rrup_km: Floats, vs30: float
 ) -> Floats:
     """Without the term for deep sediments."""
-    c, magnitude = coefficients(MORIKAWA_FUJIWARA, measure), min(quake.magnitude, 8.2)
+    c = coefficients(MORIKAWA_FUJIWARA, measure)
+    magnitude = min(quake.magnitude, 8.2)
     kind = _KIND_NUMBER[quake.kind]
     level = c["a"] * (magnitude - 16) ** 2 + c[f"b{kind}"] * rrup_km + c[f"c{kind}"]
     spreading = np.log(rrup_km + c["d"] * 10 ** (magnitude / 2))
@@ -84,7 +86,7 @@ def _boore_on_rock(measure: str | float, quake: Earthquake, rjb_km: Floats) -> F
     c = coefficients(BOORE, measure)
     mechanism = {"": "e_0", "strike-slip": "e_1", "normal": "e_2", "reverse": "e_3"}
     above = quake.magnitude - c["M_h"]
-    size = c["e_6"] * above if above > 0 else c["e_4"] * above + c["e_5"] * above**2
+    size = c["e_6"] * above if above > 0 else (c["e_4"] * above + c["e_5"] * above**2)
     r_km = np.hypot(rjb_km, c["h"])
     path = (c["c_1"] + c["c_2"] * (quake.magnitude - 4.5)) * np.log(r_km) + c["c_3"] * (r_km - 1)
     unit = 0.0 if measure == "pgv" else math.log(STANDARD_GRAVITY_GAL)
@@ -92,7 +94,10 @@ def _boore_on_rock(measure: str | float, quake: Earthquake, rjb_km: Floats) -> F
 
 
 def stand_in(column: Column) -> StandIn | None:
-    """None for durations, which do not fall with distance. The ratios are only a start."""
+    """The measure or period whose relations serve this column, and a rough ratio to it.
+
+    None for durations, which do not fall with distance.
+    """
     if column.period_s is None:
         return column.measure.stand_in
     by_damping = math.sqrt(10 / (5 + (column.damping_percent or 0)))  # as in Eurocode 8

@@ -11,9 +11,14 @@ from shakemesh.core.geometry.geodesy import MEAN_RADIUS_KM, earth_centred_m, eas
 
 NEAR_KM = 6.0  # shaking stops growing within about this of a rupture
 DIRECTIVITY_FROM_KM = 10.0  # nearer the epicentre, direction means little
-TINY_KM2 = 1e-12
-ALONG, DOWN, ACROSS, RIGHT = range(4)  # a rectangle's strike, dip and normal; right is level
-_PAIRS_AT_ONCE = 100_000
+# A rectangle's axes.
+ALONG = 0  # its strike
+DOWN = 1  # its dip
+ACROSS = 2  # its normal
+RIGHT = 3  # level, and to the right of the strike
+
+_TINY_KM2 = 1e-12  # keeps an edge of no length from dividing by zero
+_PAIRS_AT_ONCE = 100_000  # of a place and a facet, which bounds the memory
 _LEAST_AREA_SHARE = 1e-4  # of its longest edge squared: a thinner outline is a line
 
 
@@ -34,17 +39,21 @@ class LocalPlane:
 
     def flat_km(self, xyz_m: Floats) -> Floats:
         local_km = np.einsum("...a,ba->...b", xyz_m - self.origin_m, self.axes) / 1e3
-        level = (local_km[..., :2] ** 2).sum(axis=-1, keepdims=True)
-        return np.asarray(local_km[..., :2] * np.sqrt(1 + local_km[..., 2:] ** 2 / (level + 1e-6)))
+        level_km2 = (local_km[..., :2] ** 2).sum(axis=-1, keepdims=True)
+        # The ground curves away below the plane, so a place is moved out to its true distance.
+        stretch = np.sqrt(1 + local_km[..., 2:] ** 2 / (level_km2 + 1e-6))
+        return np.asarray(local_km[..., :2] * stretch)
 
     def lonlat(self, flat_km: Floats) -> tuple[Floats, Floats]:
         from pyproj import Geod
 
         x, y = np.moveaxis(flat_km, -1, 0)
         half_angle = np.arcsin(np.minimum(np.hypot(x, y) / 2 / MEAN_RADIUS_KM, 1))
-        bearing, arc_m = np.degrees(np.arctan2(x, y)), 2e3 * MEAN_RADIUS_KM * half_angle
-        start = np.full(np.shape(x), self.lon), np.full(np.shape(x), self.lat)
-        lon, lat, _ = Geod(ellps="WGS84").fwd(*start, bearing, arc_m)
+        bearing = np.degrees(np.arctan2(x, y))
+        arc_m = 2e3 * MEAN_RADIUS_KM * half_angle
+        from_lon = np.full(np.shape(x), self.lon)
+        from_lat = np.full(np.shape(x), self.lat)
+        lon, lat, _ = Geod(ellps="WGS84").fwd(from_lon, from_lat, bearing, arc_m)
         return np.asarray(lon), np.asarray(lat)
 
 
@@ -60,7 +69,8 @@ class Facets(NamedTuple):
     def of(cls, corners_km: Floats, first: Ints) -> "Facets":
         """From facets x 4 x 3. A triangle repeats its last corner."""
         a, b, c, _ = corners_km.transpose(1, 0, 2)
-        along, normal = _unit(b - a), _unit(np.cross(b - a, c - a))
+        along = _unit(b - a)
+        normal = _unit(np.cross(b - a, c - a))
         axes = np.stack([along, np.cross(normal, along), normal], axis=1)
         shifts = -np.einsum("fka,fa->fk", axes, a)
         starts = np.einsum("fka,fca->fck", axes[:, :2], corners_km - a[:, None])
@@ -88,12 +98,14 @@ class Facets(NamedTuple):
         return np.asarray(np.minimum.reduceat(np.concatenate(parts, axis=1), self.first[:-1]))
 
     def _to_each_facet(self, flat_km: Floats) -> Floats:
+        """Facets x places, in km². A place is at (u, v) in a facet's plane, and w from it."""
         frames = self.frames.transpose(1, 2, 0)[..., None]
         u, v, w = (a * flat_km[:, 0] + b * flat_km[:, 1] + c for a, b, c in frames)
         to_edge = np.full(u.shape, np.inf)
         inside = np.repeat(self.has_area[:, None], len(flat_km), axis=1)
         for start_u, start_v, step_u, step_v, inverse in self.edges.transpose(1, 2, 0)[..., None]:
-            du, dv = u - start_u, v - start_v
+            du = u - start_u
+            dv = v - start_v
             share = np.clip((du * step_u + dv * step_v) * inverse, 0, 1)
             to_edge = np.minimum(to_edge, (du - share * step_u) ** 2 + (dv - share * step_v) ** 2)
             inside &= step_u * dv >= step_v * du
@@ -125,14 +137,15 @@ def triangles_of(quadrilaterals_km: Floats) -> Floats:
 
 def directivity(from_epicentre_km: Floats, heading: Floats) -> Floats:
     """Near 1 ahead of a rupture that ran one way, near -1 behind it, and 0 if it ran both."""
-    x, y = from_epicentre_km[..., 0], from_epicentre_km[..., 1]
+    x = from_epicentre_km[..., 0]
+    y = from_epicentre_km[..., 1]
     ahead_km = x * heading[..., 0] + y * heading[..., 1]
     return np.asarray(ahead_km / np.sqrt(x * x + y * y + DIRECTIVITY_FROM_KM**2))
 
 
 def _edges(starts_km: Floats) -> Floats:
     steps_km = np.roll(starts_km, -1, axis=1) - starts_km
-    inverse = 1 / np.maximum((steps_km**2).sum(axis=2, keepdims=True), TINY_KM2)
+    inverse = 1 / np.maximum((steps_km**2).sum(axis=2, keepdims=True), _TINY_KM2)
     return np.concatenate([starts_km, steps_km, inverse], axis=2)
 
 

@@ -17,11 +17,12 @@ from shakemesh.earthquake.rupture import Rupture
 # The short-period level over the cube root of the moment, in dyne cm (eqs. 19-23).
 _SHORT_PERIOD_LEVELS = {"interplate": 2.05e17, "intraslab": 2.29e17, "crustal": 4.87e16}
 KINDS = tuple(_SHORT_PERIOD_LEVELS)
-DEFAULT_FMAX_HZ = 6.0
-S_WAVE_KM_S = 3.5
+DEFAULT_FMAX_HZ = 6.0  # the lower end of the range that they studied
+S_WAVE_KM_S = 3.5  # usual in the crust
 HYPOCENTRE_FACTS = ("lon", "lat", "depth_km", "magnitude")
 _STUDIED = "the range that Nishikawa et al. 2019 studied"
-_USUAL_DEPTH_KM, _STRAY_KM = 10.0, 30.0
+_USUAL_DEPTH_KM = 10.0  # where none is stated
+_STRAY_KM = 30.0  # an epicentre may lie this far from its fault, and the fault's own length more
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,19 @@ class Earthquake:
         cls, lon: float, lat: float, depth_km: float, magnitude: float, time: datetime | None = None
     ) -> "Earthquake":
         """In the order that catalogues list them. A time with no zone is UTC."""
-        time = time and time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC)
+        if time:
+            time = time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC)
         return cls(magnitude, lon=lon, lat=lat, depth_km=depth_km, time=time)
 
     def revised_by(self, later: "Earthquake") -> "Earthquake":
         """What a later report does not state stays as it was."""
-        stated = ((f, getattr(later, f.name)) for f in fields(self))
-        return replace(self, **{f.name: x for f, x in stated if x == x and x != f.default})
+        stated = {}
+        for field in fields(self):
+            value = getattr(later, field.name)
+            is_nan = value != value
+            if not is_nan and value != field.default:
+                stated[field.name] = value
+        return replace(self, **stated)
 
     @property
     def is_located(self) -> bool:
@@ -124,7 +131,8 @@ class Earthquake:
 
     def spectrum(self, frequency_hz: ArrayLike, high_cut: bool = True) -> Floats:
         """The shape of the Fourier amplitude of acceleration on bedrock (eq. 9)."""
-        f, corner_hz = as_frequencies(frequency_hz), self.corner_hz
+        f = as_frequencies(frequency_hz)
+        corner_hz = self.corner_hz
         shape = (2 * math.pi * corner_hz * f) ** 2 / (corner_hz**2 + f**2)
         return np.asarray(shape * self.fmax_hz / np.hypot(self.fmax_hz, f) if high_cut else shape)
 

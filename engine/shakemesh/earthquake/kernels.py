@@ -1,4 +1,8 @@
-"""What many likely ruptures leave of the readings.
+"""What each of many trial ruptures leaves of the readings: the inner loop of the source search.
+
+For one rupture at a time, it measures the distances to every station, and takes the trend's terms
+off the readings one by one. Each term is a loop of its own over the stations, short and without
+branches, which LLVM turns into vector code.
 
 All is float64: a search for the source takes or refuses each step by these numbers, and one step
 that went the other way would change all that follow.
@@ -15,6 +19,7 @@ from shakemesh.earthquake.trend import (
     ABSORPTION,
     DIRECTIVITY,
     KNEES_KM,
+    LEVEL,
     OF_RJB,
     RJB_KNEES_KM,
     SPREADING,
@@ -23,6 +28,7 @@ from shakemesh.earthquake.trend import (
 
 _FIRST_OF_RJB = OF_RJB.start
 _LN2 = math.log(2)
+# Bit patterns of float64, by which `_log` splits a number into a power of two and a mantissa.
 _ONE_BITS = int(np.float64(1).view(np.int64))
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 _TWO_TO_52_BITS = int(np.float64(2**52).view(np.int64))
@@ -40,9 +46,10 @@ def misfits(
 ) -> None:
     """`out` is (spreading and absorption times their spreads, the residual) x ruptures x stations.
 
-    With the ruptures first, LLVM cannot tell the three apart, and takes the scalar path.
     `starts` is ruptures x (the epicentre's x and y, the heading's), and `stations` is
     (x, y, ln of the level) x stations. `squared_km` is working memory, for Rrup² and Rjb².
+    If `out` had the ruptures first, LLVM could not tell its three parts apart, and would not
+    vectorise.
     """
     count = stations.shape[1]
     for rupture in range(len(rectangles)):
@@ -52,7 +59,7 @@ def misfits(
         trend = trends[rupture]
         _measure(rectangles[rupture], stations, squared_km)
         east_km, north_km, to_east, to_north = starts[rupture]
-        level = trend[0]
+        level = trend[LEVEL]
         gain = trend[DIRECTIVITY]
         for i in range(count):
             x = stations[0, i] - east_km
@@ -63,7 +70,8 @@ def misfits(
             coefficient = trend[_FIRST_OF_RJB + knee]
             if coefficient:
                 _take_knee(squared_km[1], RJB_KNEES_KM[knee], coefficient, spreading, residual)
-        for knee in range(len(KNEES_KM)):  # the last one is the spreading
+        # Each knee overwrites `spreading`, and the last one is that predictor.
+        for knee in range(len(KNEES_KM)):
             _take_knee(squared_km[0], KNEES_KM[knee], trend[1 + knee], spreading, residual)
         slope = trend[ABSORPTION]
         for i in range(count):
@@ -97,7 +105,8 @@ def _beyond_km2(axis: tuple[float, float, float, float], x: float, y: float) -> 
     east, north, low_km, high_km = axis
     at_km = x * east + y * north
     within_km = at_km if at_km > low_km else low_km
-    beyond_km = at_km - (within_km if within_km < high_km else high_km)
+    within_km = within_km if within_km < high_km else high_km
+    beyond_km = at_km - within_km
     return beyond_km * beyond_km
 
 
@@ -115,6 +124,8 @@ def _take_knee(
 @helper
 def _log(x: float) -> float:
     """ln x within 2e-14, for x from 1 up. Unlike a call of math.log, it becomes vector code."""
+    # x is 2^twos times a mantissa from √½ to √2. AVX2 cannot convert 64-bit integers, so the
+    # exponent's bits are laid into those of 2^52, which is then taken off again with their bias.
     shifted = np.float64(x).view(np.int64) + (_ONE_BITS - _ROOT_HALF_BITS)
     twos = np.int64(shifted >> 52 | _TWO_TO_52_BITS).view(np.float64) - (2.0**52 + 1023)
     mantissa = np.int64((shifted & _FRACTION_BITS) + _ROOT_HALF_BITS).view(np.float64)

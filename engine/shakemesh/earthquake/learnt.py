@@ -20,7 +20,8 @@ from shakemesh.earthquake.trend import (
 # The trend is tabulated at these, and is straight between them. Site models store that table, so
 # a change here or to the predictors `OF_RRUP` needs a new version of their format.
 TABLE_MAGNITUDES = np.arange(2.5, 9.6, 0.5)
-_HELD_PERIOD_FACTOR = 3.0  # beyond the learnt periods, the nearest serves less, and here not at all
+# Beyond the learnt periods, the nearest one's change fades, and is gone at this factor of period.
+_FADING_PERIOD_FACTOR = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +58,20 @@ class LearntAttenuation:
         if column in self.columns:
             mix[self.columns.index(column)] = 1
             return mix
-        lenders = [i for i, each in enumerate(self.columns) if each.variable == column.variable]
-        if not lenders:
-            # What is learnt of a borrowed level is mostly the error of that loan.
-            lenders = [i for i, each in enumerate(self.columns) if not borrows_its_level(each)]
+        related = [i for i, each in enumerate(self.columns) if each.variable == column.variable]
+        if not related:
+            # What is learnt of a borrowed level is mostly the error of its rough ratio.
+            related = [i for i, each in enumerate(self.columns) if not borrows_its_level(each)]
         like = stand_in(column)
-        if not (lenders and like):
+        if not (related and like):
             return mix
-        ln_periods = np.log([typical_period_s(self.columns[index]) for index in lenders])
+        ln_periods = np.log([typical_period_s(self.columns[index]) for index in related])
         known, place, counts = np.unique(ln_periods, return_inverse=True, return_counts=True)
         wanted = math.log(typical_period_s(column))
         shares = np.array([np.interp(wanted, known, unit) for unit in np.eye(len(known))])
         beyond = max(known[0] - wanted, wanted - known[-1], 0.0)
-        kept = max(1 - beyond / math.log(_HELD_PERIOD_FACTOR), 0.0)
-        mix[lenders] = like.exponent * kept * (shares / counts)[place]
+        kept = max(1 - beyond / math.log(_FADING_PERIOD_FACTOR), 0.0)
+        mix[related] = like.exponent * kept * (shares / counts)[place]
         return mix
 
 

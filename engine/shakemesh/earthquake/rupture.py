@@ -19,13 +19,14 @@ _SIZES = {
     "interplate": (-2.477, 0.585, -0.882, 0.351),  # Strasser et al. 2010
     "intraslab": (-2.350, 0.562, -1.058, 0.356),
 }
-_DEPTHS_KM = (-10, 800)
-_MOST_QUADRILATERALS = 2000
-_LONGEST_KM = 2000.0
+_DEPTHS_KM = (-10, 800)  # from above the highest ground to below the deepest earthquake
+_MOST_QUADRILATERALS = 2000  # every cell is measured to each
+_LONGEST_KM = 2000.0  # longer than any rupture on record
+_LEAST_AREA_KM2 = 1e-3  # below this, the top and the bottom edge are one line
 _TIP_KM = 0.1  # edges this close meet, where a fault tapers to a point
-_LEVEL_SLOPE = 0.02
-_CLEARLY_STEEPER = 1.5
-_OPPOSITE_COSINE = -0.7
+_LEVEL_SLOPE = 0.02  # the sine of a dip of about 1°, which counts as flat
+_CLEARLY_STEEPER = 1.5  # the factor by which another start must beat the ring's own
+_OPPOSITE_COSINE = -0.7  # edges more than about 135° apart run opposite ways
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,10 @@ class Rupture:
                 f"a rupture needs 1 to {_MOST_QUADRILATERALS} quadrilaterals, not {len(found)}"
             )
         rupture = cls(tuple(found))
-        if (extent_km := np.linalg.norm(np.ptp(rupture._corners_km, axis=(0, 1)))) > _LONGEST_KM:
+        extent_km = np.linalg.norm(np.ptp(rupture._corners_km, axis=(0, 1)))
+        if extent_km > _LONGEST_KM:
             raise InputError(f"the rupture spans {extent_km:,.0f} km: check its coordinates")
-        if rupture.areas_km2.sum() < 1e-3:
+        if rupture.areas_km2.sum() < _LEAST_AREA_KM2:
             raise InputError("the rupture has no area: give its bottom edge as well as its top")
         return rupture
 
@@ -158,9 +160,10 @@ def _start_of_edge(points: Floats, number: int) -> int:
     apart_km = np.linalg.norm(places_km[second] - places_km[first], axis=-1)
     slopes = (depths_km[second] - depths_km[first]) / np.maximum(apart_km, _TIP_KM)
     is_tip = apart_km < _TIP_KM
-    least = np.maximum(
-        np.where(is_tip, 1, slopes).min(axis=1), np.where(is_tip, 1, -slopes).min(axis=1)
-    )
+    # For each start, the least slope among its pairs, whichever edge is the upper.
+    downwards = np.where(is_tip, 1, slopes).min(axis=1)
+    upwards = np.where(is_tip, 1, -slopes).min(axis=1)
+    least = np.maximum(downwards, upwards)
     best = int(np.argmax(least))
     if (np.abs(slopes[0]) < _LEVEL_SLOPE).all():
         # A flat fault, or a curved one listed down its sides; unless one edge is above the other.

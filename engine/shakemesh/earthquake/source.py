@@ -17,17 +17,17 @@ from shakemesh.earthquake.distances import (
     triangles_of,
 )
 from shakemesh.earthquake.earthquake import Earthquake, likely_kind
-from shakemesh.earthquake.placings import Placings
 from shakemesh.earthquake.rupture import magnitude_of_area
+from shakemesh.earthquake.trial_ruptures import TrialRuptures
 
-_ELSEWHERE_KM = 20.0
-_GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
+_ELSEWHERE_KM = 20.0  # more than a location's error, or an uneven slip, could explain
+_GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)  # of two-point quadrature, from 0 to 1
 
 
-class Search(NamedTuple):
+class Posterior(NamedTuple):
     """Where a search for the source ended. Likelihoods are in ln."""
 
-    draws: Floats  # of the posterior, as `Placings.of` takes them
+    draws: Floats  # the particles, as `TrialRuptures.of` takes them
     likelihoods: Floats
     mean_likelihood: float  # over the prior
     evidence: float  # that, less the likelihood with no source
@@ -35,22 +35,23 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    told: Earthquake
+    told: Earthquake  # what the user or the input stated, which may be nothing
     quake: Earthquake  # the same, with what it lacked fitted or assumed
     plane: LocalPlane
     facets: Facets  # of a given fault; else there are none
     outlines: Facets  # the same on the ground
     rectangles: Floats  # the likely ruptures, if no fault is given
-    quadrilaterals_km: Floats
+    quadrilaterals_km: Floats  # the corners of either
     epicentre_km: Floats
-    heading: Floats  # see Placings.headings
-    top_km: float
-    search: Search | None = None
+    heading: Floats  # see `TrialRuptures.headings`
+    top_km: float  # the depth to the rupture
+    posterior: Posterior | None = None
 
     @classmethod
     def of_fault(cls, told: Earthquake) -> "Source":
         assert told.rupture
-        corners, areas_km2 = told.rupture.corners, told.rupture.areas_km2
+        corners = told.rupture.corners
+        areas_km2 = told.rupture.areas_km2
         plane = LocalPlane(*corners[len(corners) // 2, 0, :2])
         flat_km = plane.flat_km(earth_centred_m(corners[..., 0], corners[..., 1]))
         corners_km = np.concatenate([flat_km, np.maximum(corners[..., 2:], 0)], axis=2)
@@ -59,33 +60,46 @@ class Source:
         start_km = shares @ points_km
         if told.is_located:
             start_km[:2] = plane.flat_km(earth_centred_m(told.lon, told.lat))
-        start_km[2] = start_km[2] if math.isnan(told.depth_km) else told.depth_km
+        if not math.isnan(told.depth_km):
+            start_km[2] = told.depth_km
         ran_km = points_km - start_km
         heading = (shares @ ran_km)[:2] / math.sqrt(shares @ (ran_km**2).sum(axis=1))
         magnitude = told.magnitude
         if math.isnan(magnitude):
             rough = magnitude_of_area("crustal", areas_km2.sum())
             magnitude = magnitude_of_area(likely_kind(start_km[2], rough), areas_km2.sum())
-        quake = _completed(told, plane, start_km, magnitude)
         triangles_km = triangles_of(corners_km)
         first = np.array([0, len(triangles_km)])
-        facets = Facets.of(triangles_km, first)
-        outlines = Facets.outlines_of(triangles_km, first)
-        top_km = float(corners_km[..., 2].min())
-        shapes = facets, outlines, np.empty((0, 4, 4)), corners_km
-        return cls(told, quake, plane, *shapes, start_km[:2], heading, top_km)
+        return cls(
+            told=told,
+            quake=_completed(told, plane, start_km, magnitude),
+            plane=plane,
+            facets=Facets.of(triangles_km, first),
+            outlines=Facets.outlines_of(triangles_km, first),
+            rectangles=np.empty((0, 4, 4)),
+            quadrilaterals_km=corners_km,
+            epicentre_km=start_km[:2],
+            heading=heading,
+            top_km=float(corners_km[..., 2].min()),
+        )
 
     @classmethod
-    def of_placings(cls, told: Earthquake, plane: LocalPlane, likely: Placings) -> "Source":
-        start_km = np.append(
-            likely.epicentre_km.mean(axis=0), np.exp(np.log(likely.depth_km).mean())
-        )
-        quake = _completed(told, plane, start_km, float(likely.magnitude.mean()))
+    def of_ruptures(cls, told: Earthquake, plane: LocalPlane, likely: TrialRuptures) -> "Source":
+        depth_km = np.exp(np.log(likely.depth_km).mean())
+        start_km = np.append(likely.epicentre_km.mean(axis=0), depth_km)
         no_facets = Facets.of(np.empty((0, 4, 3)), np.zeros(1, np.int64))
-        shapes = no_facets, no_facets, likely.rectangles, likely.corners_km
-        heading = likely.headings.mean(axis=0)
-        top_km = float(likely.top_km.mean())
-        return cls(told, quake, plane, *shapes, start_km[:2], heading, top_km)
+        return cls(
+            told=told,
+            quake=_completed(told, plane, start_km, float(likely.magnitude.mean())),
+            plane=plane,
+            facets=no_facets,
+            outlines=no_facets,
+            rectangles=likely.rectangles,
+            quadrilaterals_km=likely.corners_km,
+            epicentre_km=start_km[:2],
+            heading=likely.headings.mean(axis=0),
+            top_km=float(likely.top_km.mean()),
+        )
 
     def seen_from(self, xyz_m: Floats) -> Floats:
         """4 x places: Rrup² in km², directivity, Rjb² in km², and the variance of ln Rrup.
@@ -118,15 +132,20 @@ class Source:
         return "hypocentre" if self.told.is_located else "fitted"
 
     def describe(self) -> str:
-        quake, told = self.quake, self.told
+        quake = self.quake
+        told = self.told
         what = (
             f"{quake.kind} M{quake.magnitude:.1f} at lon {quake.lon:.2f}, lat {quake.lat:.2f}, "
             f"{quake.depth_km:.0f} km deep"
         )
         if self.level == "fitted":
             return f"a source fitted to the readings, like {_with_article(what)}"
-        lacking = {"kind": not told.kind, "magnitude": math.isnan(told.magnitude)}
-        lacking |= {"depth": math.isnan(told.depth_km), "epicentre": not told.is_located}
+        lacking = {
+            "kind": not told.kind,
+            "magnitude": math.isnan(told.magnitude),
+            "depth": math.isnan(told.depth_km),
+            "epicentre": not told.is_located,
+        }
         if guessed := [name for name, lacks in lacking.items() if lacks]:
             what += f" ({' and '.join(guessed)} estimated)"
         return f"{what}, with {'its given fault' if told.rupture else 'an inferred rupture'}"
@@ -135,13 +154,18 @@ class Source:
         """`outlines` are the fault's planes, or the most typical of the likely ruptures."""
         corners_km = self.quadrilaterals_km
         if not self.told.rupture:
-            apart_km = np.linalg.norm(corners_km[:, None, :, None] - corners_km[:, None], axis=-1)
-            corners_km = corners_km[[np.argmin(apart_km.min(axis=3).sum(axis=(1, 2)))]]
-            corners_km = corners_km[: int(has_readings)]  # else any direction is as likely
+            # With no readings any direction is as likely, so no outline is given.
+            corners_km = _most_typical(corners_km) if has_readings else corners_km[:0]
         outlines = np.stack(self.plane.lonlat(corners_km[..., :2]), axis=-1).round(4).tolist()
         numbers = ("lon", "lat", "depth_km", "magnitude")
         facts = {name: round(getattr(self.quake, name), 4) for name in numbers}
         return {"level": self.level, **facts, "kind": self.quake.kind, "outlines": outlines}
+
+
+def _most_typical(corners_km: Floats) -> Floats:
+    """Of ruptures x 4 x 3: the one whose corners are nearest to the others', in the same shape."""
+    apart_km = np.linalg.norm(corners_km[:, None, :, None] - corners_km[:, None], axis=-1)
+    return corners_km[[np.argmin(apart_km.min(axis=3).sum(axis=(1, 2)))]]
 
 
 def _over_ruptures(squared_km: Floats) -> tuple[Floats, Floats]:
@@ -154,8 +178,12 @@ def _over_ruptures(squared_km: Floats) -> tuple[Floats, Floats]:
 def _completed(
     told: Earthquake, plane: LocalPlane, start_km: Floats, magnitude: float
 ) -> Earthquake:
-    lon, lat = (told.lon, told.lat) if told.is_located else map(float, plane.lonlat(start_km[:2]))
-    depth_km, magnitude = max(float(start_km[2]), 1.0), min(max(magnitude, 0.0), 10.0)
+    lon = told.lon
+    lat = told.lat
+    if not told.is_located:
+        lon, lat = map(float, plane.lonlat(start_km[:2]))
+    depth_km = max(float(start_km[2]), 1.0)
+    magnitude = min(max(magnitude, 0.0), 10.0)
     kind = told.kind or likely_kind(depth_km, magnitude)
     return replace(told, lon=lon, lat=lat, depth_km=depth_km, magnitude=magnitude, kind=kind)
 

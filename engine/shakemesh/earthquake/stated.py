@@ -32,7 +32,8 @@ def from_mapping(facts: Mapping[str, Any]) -> Earthquake:
     numbers = {key: _number(key, facts.get(key)) for key in _RANGES}
     if math.isnan(numbers["lon"]) != math.isnan(numbers["lat"]):
         raise InputError("an earthquake's lon and lat go together")
-    if (kind := facts.get("kind") or "") != "":
+    kind = facts.get("kind") or ""
+    if kind:
         require_kind(kind)
     rupture = facts.get("rupture")
     if not isinstance(rupture, Rupture | None):
@@ -46,10 +47,15 @@ def from_mapping(facts: Mapping[str, Any]) -> Earthquake:
 
 def to_mapping(quake: Earthquake) -> dict[str, Any]:
     """For JSON. What is not known is left out."""
-    facts: dict[str, Any] = {key: float(getattr(quake, key)) for key in _RANGES}
-    facts["kind"], facts["time"] = quake.kind or None, quake.time and quake.time.isoformat()
-    facts["rupture"] = quake.rupture and quake.rupture.to_geojson()
-    return {key: value for key, value in facts.items() if value is not None and value == value}
+    numbers = {key: float(getattr(quake, key)) for key in _RANGES}
+    facts: dict[str, Any] = {key: x for key, x in numbers.items() if not math.isnan(x)}
+    if quake.kind:
+        facts["kind"] = quake.kind
+    if quake.time:
+        facts["time"] = quake.time.isoformat()
+    if quake.rupture:
+        facts["rupture"] = quake.rupture.to_geojson()
+    return facts
 
 
 def earthquake_of(attributes: Mapping[Any, Any]) -> Earthquake:

@@ -15,20 +15,29 @@ from shakemesh.core.measures.columns import Column
 from shakemesh.earthquake.attenuation import ln_median, stand_in
 from shakemesh.earthquake.earthquake import Earthquake
 
+# A term is level nearer than its knee, and a power of distance beyond it. The knees are about
+# evenly spaced in ln of distance.
 KNEES_KM = (4.0, 15.0, 50.0, 150.0)
 RJB_KNEES_KM = KNEES_KM[:2]  # farther out, Rjb and Rrup hardly differ
-# The predictors: 1; ln(1 + (Rrup / knee)²) for each knee; Rrup beyond the last knee; directivity;
-# ln(1 + (Rjb / knee)²) for each of its knees.
-SPREADING, ABSORPTION, DIRECTIVITY = range(len(KNEES_KM), len(KNEES_KM) + 3)
+# The predictors, in order. After the level comes ln(1 + (Rrup / knee)²) for each knee.
+LEVEL = 0  # the constant 1
+SPREADING = len(KNEES_KM)  # the last of those knees
+ABSORPTION = SPREADING + 1  # Rrup beyond the last knee, in km
+DIRECTIVITY = ABSORPTION + 1
 OF_RRUP = slice(0, DIRECTIVITY)
-OF_RJB = slice(DIRECTIVITY + 1, DIRECTIVITY + 1 + len(RJB_KNEES_KM))
+OF_RJB = slice(DIRECTIVITY + 1, DIRECTIVITY + 1 + len(RJB_KNEES_KM))  # ln(1 + (Rjb / knee)²)
 PREDICTORS = OF_RJB.stop
-# How far an earthquake is thought to stray from the relations. The slopes act only far away,
-# since those fitted there mislead near the fault.
+# How far an earthquake is thought to stray from the relations: the standard deviation of each
+# coefficient's prior. The free slopes act only far away, since slopes that are fitted there
+# mislead near the fault.
 SPREADS = np.zeros(PREDICTORS)
-SPREADS[[0, SPREADING, ABSORPTION, DIRECTIVITY]] = 0.4, 0.2, 0.004, 0.1
-_STAND_IN_SPREAD = 1.0  # of the level of a measure that borrows another's shape
-DISTANCES_KM = np.geomspace(1, 800, 48) - 0.5
+SPREADS[LEVEL] = 0.4  # in ln
+SPREADS[SPREADING] = 0.2
+SPREADS[ABSORPTION] = 0.004  # in ln per km
+SPREADS[DIRECTIVITY] = 0.1  # in ln
+_STAND_IN_SPREAD = 1.0  # in ln, of the level of a measure that borrows another's shape
+DISTANCES_KM = np.geomspace(1, 800, 48) - 0.5  # at which the relations are projected
+_TYPICAL_PERIODS_S = {"pga": 0.1, "intensity": 0.4, "pgv": 1.0}
 
 
 def distance_predictor(index: int, squared_km: NDArray[Any]) -> NDArray[Any]:
@@ -78,7 +87,10 @@ def _rjb_predictors(rjb_km2: Floats) -> list[Floats]:
 
 
 def spreads_for(column: Column) -> Floats:
-    return np.append(_STAND_IN_SPREAD if borrows_its_level(column) else SPREADS[0], SPREADS[1:])
+    spreads = SPREADS.copy()
+    if borrows_its_level(column):
+        spreads[LEVEL] = _STAND_IN_SPREAD
+    return spreads
 
 
 def borrows_its_level(column: Column) -> bool:
@@ -90,9 +102,10 @@ def typical_period_s(column: Column) -> float:
     """Of the waves that matter most to it."""
     like = stand_in(column)
     assert like
-    return float({"pga": 0.1, "intensity": 0.4, "pgv": 1.0}.get(str(like.measure), like.measure))
+    is_a_period = not isinstance(like.measure, str)
+    return float(like.measure) if is_a_period else _TYPICAL_PERIODS_S[str(like.measure)]
 
 
 def _forward_gain(column: Column) -> float:
-    """ln of the gain ahead of a rupture. It is stronger at long periods."""
+    """ln of the gain ahead of a rupture: 0.15 up to 0.1 s, and 0.3 from 1 s."""
     return float(np.interp(math.log10(typical_period_s(column)), (-1, 0), (0.15, 0.3)))

@@ -1,5 +1,10 @@
-"""An exponential covariance with a nugget, fitted to values at scattered places."""
+"""An exponential covariance with a nugget, fitted to values at scattered places.
 
+Every pair from a grid of ranges and nuggets is tried, and the sill follows in closed form. The
+exact likelihood of thousands of places would be slow, so that of a few subsets is summed instead.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,9 +17,11 @@ from shakemesh.core.runtime.threads import run_all
 from shakemesh.geostatistics.likelihood import likelihood_terms, work_rows
 
 _SUBSET = 96  # places in one term of the composite likelihood
-_MOST_SUBSETS = 12
-_NUGGET_SHARES = np.geomspace(1e-3, 30, 28)  # of the sill
-USUAL_VARIANCE, _PRIOR_COUNT = 0.25, 1.0
+_MOST_SUBSETS = 12  # so that the time does not grow beyond about a thousand places
+_NUGGET_SHARES = np.geomspace(1e-3, 30, 28)  # of the sill, about a factor of 1.5 apart
+USUAL_VARIANCE = 0.25  # of ln values within an event, whose scatter is commonly near 0.5
+_PRIOR_COUNT = 1.0  # that variance counts as so many places
+_LEAST_EXTENT_M = 1000.0  # so that places at one position still have ranges to try
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,7 @@ class Prior:
 
     range_m: float
     nugget_share: float
-    ln_spread: float
+    ln_spread: float  # the standard deviation of ln of either
     most_extents: int | None  # the longest range, over the places' extent; None for any extent
 
     @property
@@ -36,14 +43,16 @@ class Prior:
             return np.array([self.range_m])
         if self.most_extents is None:
             return self.range_m * 2.0 ** np.arange(-4, 4)
-        extent_m = max(float(np.linalg.norm(np.ptp(xyz_m, axis=0))), 1000.0)
+        extent_m = max(float(np.linalg.norm(np.ptp(xyz_m, axis=0))), _LEAST_EXTENT_M)
         return extent_m * 2.0 ** np.arange(-7, self.most_extents.bit_length())
 
 
-# Within-event residuals commonly have a scatter near 0.5 in ln, and correlate over some 20 km.
-FADING = Prior(20_000.0, 0.4, 1.5, 1)  # so that a field fades beyond its places
-TRENDING = Prior(20_000.0, 0.4, 1.5, 4)  # an earthquake's values keep falling with distance
-ABOUT_A_TREND = Prior(50_000.0, 0.7, 0.7, None)
+# Within-event residuals commonly correlate over some 20 km. This field fades beyond its places.
+FADING = Prior(range_m=20_000.0, nugget_share=0.4, ln_spread=1.5, most_extents=1)
+# An earthquake's values keep falling with distance, so their range may pass the network's extent.
+TRENDING = Prior(range_m=20_000.0, nugget_share=0.4, ln_spread=1.5, most_extents=4)
+# What a trend leaves is more alike from one event to the next, so this prior is narrower.
+ABOUT_A_TREND = Prior(range_m=50_000.0, nugget_share=0.7, ln_spread=0.7, most_extents=None)
 
 
 def prior_for(detrended: bool) -> Prior:
@@ -72,11 +81,14 @@ def fit_covariance(
     """Maximise the restricted likelihood of places x columns, which may hold NaN."""
     ranges_m = prior.ranges_m(xyz_m)
     shape = (len(ranges_m), len(_NUGGET_SHARES), values.shape[1])
-    misfit, log_volume, freedom = np.zeros(shape), np.zeros(shape), np.zeros(shape[2])
+    misfit = np.zeros(shape)
+    ln_determinant = np.zeros(shape)
+    freedom = np.zeros(shape[2])
     jobs = [
         (rows[subset], columns)
         for rows, columns in groups_by_presence(values)
-        for subset in (_subsets(xyz_m[rows]) if len(rows) > 1 else ())
+        if len(rows) > 1
+        for subset in _subsets(xyz_m[rows])
     ]
     found: dict[int, Floats32] = {}
 
@@ -86,13 +98,13 @@ def fit_covariance(
 
     run_all(work, range(len(jobs)))
     for job, (places, columns) in enumerate(jobs):
-        log_volume[:, :, columns] += found[job][:, :, :1]
+        ln_determinant[:, :, columns] += found[job][:, :, :1]
         misfit[:, :, columns] += found[job][:, :, 1:]
         freedom[columns] += len(places) - 1
 
     prior_misfit = _PRIOR_COUNT * USUAL_VARIANCE / (1 + _NUGGET_SHARES[:, None])
     sill = (misfit + prior_misfit) / (freedom + _PRIOR_COUNT)
-    cost = freedom * np.log(sill) + log_volume
+    cost = freedom * np.log(sill) + ln_determinant  # -2 ln of the likelihood
     cost += (np.log(_NUGGET_SHARES[:, None] / prior.nugget_share) / prior.ln_spread) ** 2
     if one_nugget:
         cost[:] = cost.mean(axis=2, keepdims=True)
@@ -106,7 +118,8 @@ def fit_covariance(
 
 def _subset_terms(xyz_m: Floats, values: Floats, ranges_m: Floats) -> Floats32:
     """Ranges x nuggets x: the ln determinant, then each column's misfit about its own mean."""
-    rates, usual_m = np.resize(-1 / ranges_m, LANES), np.sqrt(xyz_m.var(axis=0).sum())
+    rates = np.resize(-1 / ranges_m, LANES)
+    usual_m = np.sqrt(xyz_m.var(axis=0).sum())
     decays = np.array([rates, np.exp(rates * usual_m)], np.float32)
     work = aligned((work_rows(*values.shape), LANES))
     terms = aligned((len(_NUGGET_SHARES), 1 + values.shape[1], LANES))
@@ -117,18 +130,17 @@ def _subset_terms(xyz_m: Floats, values: Floats, ranges_m: Floats) -> Floats32:
 
 def _subsets(xyz_m: Floats) -> Iterator[Ints]:
     """Compact groups, which see the short range; and a thin sample of all, which sees the long."""
-    subsets, by_axis_m = [np.arange(len(xyz_m))], np.ascontiguousarray(xyz_m.T)
+    subsets = [np.arange(len(xyz_m))]
+    by_axis_m = np.ascontiguousarray(xyz_m.T)
     while len(subsets[0]) > _SUBSET:
         halves: list[Ints] = []
         for subset in subsets:
             along_m = by_axis_m.take(subset, axis=1)
-            widest = np.argmax(along_m.max(axis=1) - along_m.min(axis=1))
-            ordered, half = (
-                subset[np.argsort(along_m[widest], kind="stable")],
-                (len(subset) + 1) // 2,
-            )
-            halves += ordered[:half], ordered[half:]
+            widest = (along_m.max(axis=1) - along_m.min(axis=1)).argmax()
+            ordered = subset[along_m[widest].argsort(kind="stable")]
+            half = (len(subset) + 1) // 2
+            halves += [ordered[:half], ordered[half:]]
         subsets = halves
-    yield from subsets[:: -(-len(subsets) // _MOST_SUBSETS)]
+    yield from subsets[:: math.ceil(len(subsets) / _MOST_SUBSETS)]
     if len(subsets) > 1:
-        yield np.concatenate(subsets)[:: -(-len(xyz_m) // _SUBSET)]
+        yield np.concatenate(subsets)[:: math.ceil(len(xyz_m) / _SUBSET)]

@@ -1,4 +1,8 @@
-"""Solving (exp(-d / range) + noise) x = b: for all stations, or for every patch."""
+"""Solving (exp(-d / range) + noise) x = b: for all stations, or for every patch.
+
+This is kriging in its dual form: x is one weight for each station, which then serves every cell.
+The kernels take each array twice, as it is and as rows of 16 lanes, since they can make no views.
+"""
 
 import math
 
@@ -10,17 +14,24 @@ from shakemesh.core.runtime.compiling import helper, kernel, unsigned
 from shakemesh.core.runtime.elementary import decay
 from shakemesh.core.runtime.lanes import LANES, get, multiply_add, put, spread, square_root
 from shakemesh.core.runtime.threads import run_all
-from shakemesh.geostatistics.clusters import Clusters, seen_from
+from shakemesh.geostatistics.clusters import Clusters, choose_clusters
 from shakemesh.geostatistics.kriging import factorised
 
-_PATCHES_PER_JOB = 8
+_PATCHES_PER_JOB = 8  # a few milliseconds of work
+
+
+def _in_whole_lanes(count: int) -> int:
+    return math.ceil(count / LANES) * LANES
 
 
 def solve_whole(in_ranges: Floats, right: Floats, noise: Floats) -> Floats:
     """`in_ranges` are positions over the range, and `noise` is a share of the sill."""
-    count, padded = len(right), -(-len(right) // LANES) * LANES
-    places, matrix = aligned((3, padded)), aligned((count, padded))
-    places[:, :count], places[:, count:] = (in_ranges - in_ranges[-1]).T, 0
+    count = len(right)
+    padded = _in_whole_lanes(count)
+    places = aligned((3, padded))
+    matrix = aligned((count, padded))
+    places[:, :count] = (in_ranges - in_ranges[-1]).T
+    places[:, count:] = 0
     _correlate_all(places.reshape(-1, LANES), places, matrix.reshape(-1, LANES), count)
     full = matrix[:, :count].astype(np.float64)
     full.flat[:: count + 1] += noise
@@ -34,11 +45,14 @@ def solve_patches(
 
     These are float32 and on lanes: LAPACK would be slower at this size, and holds Python's lock.
     """
-    count, columns = len(boxes_m), tree.means.shape[1] - 3
-    nodes, solved = np.empty((count, size), np.int64), np.empty((count, size, columns))
+    count = len(boxes_m)
+    columns = tree.means.shape[1] - 3
+    nodes = np.empty((count, size), np.int64)
+    solved = np.empty((count, size, columns))
 
     def work(first: int) -> None:
-        places, matrix = aligned((3, size)), aligned((size, size + -(-columns // LANES) * LANES))
+        places = aligned((3, size))
+        matrix = aligned((size, size + _in_whole_lanes(columns)))
         matrix[:] = 0
         _solve_patches(
             tree, boxes_m, range_m, first, nodes, solved, np.empty(size),
@@ -66,7 +80,7 @@ def _solve_patches(
     count, size, columns = solved.shape
     for patch in range(first, min(first + _PATCHES_PER_JOB, count)):
         own = count + patch
-        seen_from(tree, own, boxes_m[patch], nodes[patch], noise)
+        choose_clusters(tree, own, boxes_m[patch], nodes[patch], noise)  # as working memory
         for row, node in enumerate(nodes[patch]):
             noise[row] = 1 / tree.precision[node]
             for axis in range(3):
@@ -87,16 +101,15 @@ def _correlate_all(by_lanes: Floats32, places: Floats32, matrix: Floats32, count
 
 @helper
 def _correlate(by_lanes: Floats32, places: Floats32, matrix: Floats32, count: int) -> None:
-    """The upper triangle, and zeros. Both of the first are the positions."""
-    parts, width = len(by_lanes) // 3, len(matrix) // count
+    """Fill the upper triangle, with zeros below it. `by_lanes` is `places` in rows of lanes."""
+    parts = len(by_lanes) // 3
+    width = len(matrix) // count
     for row in range(count):
         for part in range(row // LANES):
             put(matrix, row * width + part, 0.0)
         for part in range(row // LANES, parts):
-            x, y = (
-                get(by_lanes, part) - places[0, row],
-                get(by_lanes, parts + part) - places[1, row],
-            )
+            x = get(by_lanes, part) - places[0, row]
+            y = get(by_lanes, parts + part) - places[1, row]
             z = get(by_lanes, 2 * parts + part) - places[2, row]
             apart = square_root(multiply_add(x, x, multiply_add(y, y, z * z)))
             put(matrix, row * width + part, decay(apart, 1.0))
@@ -105,7 +118,8 @@ def _correlate(by_lanes: Floats32, places: Floats32, matrix: Floats32, count: in
 @helper
 def _solve_in_place(matrix: Floats32, by_lanes: Floats32, noise: Floats) -> None:
     """Cholesky's method. The right-hand sides stand beside the matrix, and become the solutions."""
-    count, width = len(matrix), matrix.shape[1] // LANES
+    count = len(matrix)
+    width = matrix.shape[1] // LANES
     for top in range(0, count, 4):
         for part in range(top // LANES, width):
             _take_off_earlier_rows(matrix, by_lanes, top, part)
@@ -128,12 +142,19 @@ def _solve_in_place(matrix: Floats32, by_lanes: Floats32, noise: Floats) -> None
 @helper
 def _take_off_earlier_rows(matrix: Floats32, by_lanes: Floats32, top: int, part: int) -> None:
     """From four rows at once, which share each load."""
-    width, first = matrix.shape[1] // LANES, unsigned(top)
-    a = b = c = d = spread(0.0)
+    width = matrix.shape[1] // LANES
+    first = unsigned(top)
+    a = spread(0.0)
+    b = spread(0.0)
+    c = spread(0.0)
+    d = spread(0.0)
     for earlier in range(top):
-        entry, factors = get(by_lanes, earlier * width + part), matrix[earlier, first:]
-        a, b = multiply_add(entry, factors[0], a), multiply_add(entry, factors[1], b)
-        c, d = multiply_add(entry, factors[2], c), multiply_add(entry, factors[3], d)
+        entry = get(by_lanes, earlier * width + part)
+        factors = matrix[earlier, first:]
+        a = multiply_add(entry, factors[0], a)
+        b = multiply_add(entry, factors[1], b)
+        c = multiply_add(entry, factors[2], c)
+        d = multiply_add(entry, factors[3], d)
     for row, total in enumerate((a, b, c, d)):
         at = (top + row) * width + part
         put(by_lanes, at, get(by_lanes, at) - total)
@@ -145,8 +166,5 @@ def _add_row(
 ) -> None:
     for part in range(first, width):
         at = row * width + part
-        put(
-            by_lanes,
-            at,
-            multiply_add(get(by_lanes, other * width + part), scale, get(by_lanes, at)),
-        )
+        entry = get(by_lanes, other * width + part)
+        put(by_lanes, at, multiply_add(entry, scale, get(by_lanes, at)))

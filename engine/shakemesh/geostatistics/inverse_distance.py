@@ -24,13 +24,16 @@ def mean_of_nearest(stations: Any, values: Floats, count: int, places_m: Floats 
     from scipy.spatial import KDTree
 
     tree = stations if isinstance(stations, KDTree) else KDTree(stations)
-    own, places_m = places_m is None, tree.data if places_m is None else places_m
-    ranks = list(range(1, min(count + own, tree.n) + 1))
+    is_at_stations = places_m is None
+    if places_m is None:
+        places_m = tree.data
+    wanted = count + 1 if is_at_stations else count
+    ranks = list(range(1, min(wanted, tree.n) + 1))
     means = np.empty((len(places_m), *values.shape[1:]))
     for rows in np.array_split(np.arange(len(means)), len(means) * count // _MOST_PAIRS + 1):
         distance_m, index = tree.query(places_m[rows], ranks)
-        weights = inverse_square_weights(
-            np.where(own & (index == rows[:, None]), np.inf, distance_m)
-        )
+        if is_at_stations:
+            distance_m[index == rows[:, None]] = np.inf
+        weights = inverse_square_weights(distance_m)
         means[rows] = np.einsum("sk,sk...->s...", weights, values[index])
     return means

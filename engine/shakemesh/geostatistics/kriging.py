@@ -1,4 +1,4 @@
-"""The kriging system, in its dual form."""
+"""Generalised least squares: the mean and the slopes that go with a kriged field."""
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve

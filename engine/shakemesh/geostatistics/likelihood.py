@@ -1,6 +1,9 @@
 """The restricted likelihood of a few places, for 16 ranges at once and any number of nuggets.
 
-Reflections take out the mean and make the matrix tridiagonal. A nugget then costs one pass.
+Each lane holds the correlation matrix of one range. Householder reflections turn it, and the values
+with it, until it is tridiagonal. The first reflection takes the vector of ones onto the first axis,
+so leaving out that row takes out the unknown mean. A nugget only adds to the diagonal, and
+reflections do not change that, so each nugget then costs one pass down the matrix.
 """
 
 import math
@@ -18,6 +21,12 @@ from shakemesh.core.runtime.lanes import (
     where,
 )
 
+_LEAST_SQUARES = 1e-24  # a shorter vector counts as zero, and needs no reflection
+
+
+def work_rows(count: int, columns: int) -> int:
+    return count * (count + 3 + columns)
+
 
 @kernel
 def likelihood_terms(
@@ -34,119 +43,126 @@ def likelihood_terms(
     and without it float32 keeps the differences. `work` has `work_rows` rows.
     """
     count, columns = values.shape
-    matrix, rest = work[: count * count], work[count * count :]
-    mirror, image, below = rest[:count], rest[count : 2 * count], rest[2 * count : 3 * count]
-    turned = rest[3 * count :]
+    matrix = work[: count * count]  # its lower triangle, row by row
+    rest = work[count * count :]
+    reflector = rest[:count]
+    product = rest[count : 2 * count]
+    subdiagonal = rest[2 * count : 3 * count]
+    reflected = rest[3 * count :]  # the values, column by column
     for i in range(count):
         for j in range(i + 1):
-            x, y, z = (
-                xyz_m[i, 0] - xyz_m[j, 0],
-                xyz_m[i, 1] - xyz_m[j, 1],
-                xyz_m[i, 2] - xyz_m[j, 2],
-            )
+            x = xyz_m[i, 0] - xyz_m[j, 0]
+            y = xyz_m[i, 1] - xyz_m[j, 1]
+            z = xyz_m[i, 2] - xyz_m[j, 2]
             entry = exp(get(decays, 0) * math.sqrt(x * x + y * y + z * z)) - get(decays, 1)
-            put(matrix, i * (i + 1) // 2 + j, entry)
+            put(matrix, _row_start(i) + j, entry)
         for column in range(columns):
-            put(turned, column * count + i, values[i, column])
+            put(reflected, column * count + i, values[i, column])
+
     for first in range(count - 1):
         for i in range(first, count):
-            put(mirror, i, get(matrix, i * (i + 1) // 2 + first - 1) if first else spread(1.0))
-        _aim(mirror, first, count, below)
-        _reflect_matrix(matrix, mirror, image, first, count)
+            put(reflector, i, get(matrix, _row_start(i) + first - 1) if first else spread(1.0))
+        _make_reflector(reflector, first, count, subdiagonal)
+        _reflect_matrix(matrix, reflector, product, first, count)
         for column in range(columns):
-            _reflect_vector(turned[column * count :], mirror, first, count)
-    put(below, count - 1, get(matrix, count * (count + 1) // 2 - 2))
+            _reflect_vector(reflected[column * count :], reflector, first, count)
+    put(subdiagonal, count - 1, get(matrix, _row_start(count) - 2))
+
     for index in range(len(nuggets)):
-        _solve(
-            matrix,
-            below,
-            turned,
-            count,
-            nuggets[index],
-            image,
-            mirror,
-            terms[index * (columns + 1) :],
-            columns,
-        )
-
-
-def work_rows(count: int, columns: int) -> int:
-    return count * (count + 3 + columns)
+        of_nugget = terms[index * (columns + 1) : (index + 1) * (columns + 1)]
+        # The reflections are done, so their two vectors serve as working memory.
+        _solve(matrix, subdiagonal, reflected, nuggets[index], product, reflector, of_nugget)
 
 
 @helper
-def _aim(mirror: Floats32, first: int, count: int, below: Floats32) -> None:
-    """Turn a vector into v, where I - v v' maps it onto its first axis, at length `below`."""
+def _row_start(row: int) -> int:
+    return row * (row + 1) // 2
+
+
+@helper
+def _make_reflector(vector: Floats32, first: int, count: int, subdiagonal: Floats32) -> None:
+    """Turn a vector into v, where I - v v' takes it onto its first axis. Its length there is the
+    next entry of `subdiagonal`.
+    """
     squares = spread(0.0)
     for i in range(first, count):
-        squares = multiply_add(get(mirror, i), get(mirror, i), squares)
-    head, length = get(mirror, first), square_root(squares)
+        squares = multiply_add(get(vector, i), get(vector, i), squares)
+    head = get(vector, first)
+    length = square_root(squares)
     length = where(head > 0.0, length, 0.0 - length)
-    put(below, first, 0.0 - length)
-    put(mirror, first, head + length)
-    scale = where(squares > 1e-24, 1.0 / square_root(length * (head + length)), 0.0)
+    put(subdiagonal, first, 0.0 - length)
+    put(vector, first, head + length)
+    scale = where(squares > _LEAST_SQUARES, 1.0 / square_root(length * (head + length)), 0.0)
     for i in range(first, count):
-        put(mirror, i, get(mirror, i) * scale)
+        put(vector, i, get(vector, i) * scale)
 
 
 @helper
 def _reflect_matrix(
-    matrix: Floats32, mirror: Floats32, image: Floats32, first: int, count: int
+    matrix: Floats32, reflector: Floats32, product: Floats32, first: int, count: int
 ) -> None:
-    """From both sides. Only its lower triangle is held."""
-    along = spread(0.0)
+    """From both sides: A becomes A + v w' + w v', where w = (v' A v / 2) v - A v."""
     for i in range(first, count):
-        row, own = i * (i + 1) // 2, get(mirror, i)
-        even, odd = get(matrix, row + i) * own, spread(0.0)
+        row = _row_start(i)
+        own = get(reflector, i)
+        even = get(matrix, row + i) * own
+        odd = spread(0.0)
         for j in range(first, i):  # two sums in turn, so that neither waits for the other
             entry = get(matrix, row + j)
-            even, odd = odd, multiply_add(entry, get(mirror, j), even)
-            put(image, j, multiply_add(entry, own, get(image, j)))
-        put(image, i, even + odd)
+            even, odd = odd, multiply_add(entry, get(reflector, j), even)
+            put(product, j, multiply_add(entry, own, get(product, j)))
+        put(product, i, even + odd)
+    along = spread(0.0)
     for i in range(first, count):
-        along = multiply_add(get(image, i), get(mirror, i), along)
+        along = multiply_add(get(product, i), get(reflector, i), along)
     for i in range(first, count):
-        put(image, i, multiply_add(along * 0.5, get(mirror, i), 0.0 - get(image, i)))
-        row, own, own_image = i * (i + 1) // 2, get(mirror, i), get(image, i)
+        row = _row_start(i)
+        own = get(reflector, i)
+        own_w = multiply_add(along * 0.5, own, 0.0 - get(product, i))
+        put(product, i, own_w)
         for j in range(first, i + 1):
-            entry = multiply_add(own, get(image, j), get(matrix, row + j))
-            put(matrix, row + j, multiply_add(own_image, get(mirror, j), entry))
+            entry = multiply_add(own, get(product, j), get(matrix, row + j))
+            put(matrix, row + j, multiply_add(own_w, get(reflector, j), entry))
 
 
 @helper
-def _reflect_vector(vector: Floats32, mirror: Floats32, first: int, count: int) -> None:
-    even = odd = spread(0.0)
-    for i in range(first, count):
-        even, odd = odd, multiply_add(get(vector, i), get(mirror, i), even)
+def _reflect_vector(vector: Floats32, reflector: Floats32, first: int, count: int) -> None:
+    even = spread(0.0)
+    odd = spread(0.0)
+    for i in range(first, count):  # two sums in turn, as above
+        even, odd = odd, multiply_add(get(vector, i), get(reflector, i), even)
     along = 0.0 - even - odd
     for i in range(first, count):
-        put(vector, i, multiply_add(along, get(mirror, i), get(vector, i)))
+        put(vector, i, multiply_add(along, get(reflector, i), get(vector, i)))
 
 
 @helper
 def _solve(
     matrix: Floats32,
-    below: Floats32,
-    turned: Floats32,
-    count: int,
+    subdiagonal: Floats32,
+    reflected: Floats32,
     nugget: float,
     inverses: Floats32,
     ratios: Floats32,
     terms: Floats32,
-    columns: int,
 ) -> None:
-    """Row 0 is the mean's, and is left out."""
-    inverse = ln_volume = spread(0.0)
+    """Eliminate down the tridiagonal matrix. Row 0 is the mean's, and is left out."""
+    count = len(subdiagonal)
+    inverse = spread(0.0)
+    ln_determinant = spread(0.0)
     for i in range(1, count):
-        ratio = get(below, i) * inverse
-        pivot = most(get(matrix, i * (i + 3) // 2) + nugget - ratio * get(below, i), nugget)
-        inverse, ln_volume = 1.0 / pivot, ln_volume + log(pivot)
+        ratio = get(subdiagonal, i) * inverse
+        pivot = get(matrix, _row_start(i) + i) + nugget - ratio * get(subdiagonal, i)
+        pivot = most(pivot, nugget)  # it can be less only by rounding
+        inverse = 1.0 / pivot
+        ln_determinant = ln_determinant + log(pivot)
         put(inverses, i, inverse)
         put(ratios, i, 0.0 - ratio)
-    put(terms, 0, ln_volume)
-    for column in range(columns):
-        left = misfit = spread(0.0)
+    put(terms, 0, ln_determinant)
+    for column in range(len(terms) - 1):
+        left = spread(0.0)
+        misfit = spread(0.0)
         for i in range(1, count):
-            left = multiply_add(get(ratios, i), left, get(turned, column * count + i))
+            left = multiply_add(get(ratios, i), left, get(reflected, column * count + i))
             misfit = multiply_add(left * left, get(inverses, i), misfit)
         put(terms, 1 + column, misfit)

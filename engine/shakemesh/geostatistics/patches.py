@@ -1,8 +1,12 @@
 """Kriging of many stations as overlapping patches, in time and memory that grow linearly.
 
-Each patch has its own stations and its neighbours' singly, and all the others in clusters, so it
-nearly is the exact solution around its own. Far from every station it is not, so a network with
-wide gaps is one exact patch as long as that is affordable, and a small one always is.
+A k-d tree divides the stations into patches. Each patch solves a system of fixed size, which has
+its own stations and its neighbours' singly, and all the others in clusters. Around its own stations
+that is nearly the exact solution. Across each border, one patch's share of the field falls smoothly
+as the other's rises.
+
+Far from every station a patch is less exact. So a network with wide gaps is one exact patch as long
+as that is affordable, and a small one always is.
 """
 
 from dataclasses import dataclass
@@ -18,11 +22,18 @@ from shakemesh.geostatistics.clusters import Clusters
 from shakemesh.geostatistics.dual import solve_patches, solve_whole
 from shakemesh.geostatistics.kriging import SLOPE_SPREAD
 
-MOST_EXACT, _MOST_EXACT_WITH_GAPS = 1500, 6000
-_GAP_CELLS, _MOST_EMPTY_SHARE = 12, 0.15  # of a lattice over the network, with so many to a side
-_MOST_OWN, _SYSTEM = 128, 288  # stations of a patch's own, and rows of its system
+# The exact solution's time grows with the cube of the stations, and its memory with the square.
+MOST_EXACT = 1500
+_MOST_EXACT_WITH_GAPS = 6000  # its matrix is 275 MiB
+# A network has wide gaps if more than this share of a grid over it is empty.
+_MOST_EMPTY_SHARE = 0.15
+_GAP_CELLS = 12  # to a side of that grid
+_MOST_OWN = 128  # stations of a patch's own
+_SYSTEM_ROWS = 288  # those, its neighbours and the clusters; it must be a multiple of 16 lanes
+_WIDTH_PER_RADIUS = 2.5  # a square is √6 times as wide as its r.m.s. radius
+_LEAST_WIDTH_M = 100.0  # so that stations at one position still have a blend around them
 _BLEND_SHARE = 0.1  # of a patch's width, to each side of its border
-_AMENDING_STATIONS = 32
+_AMENDING_STATIONS = 32  # the nearest, whose weights one report changes
 
 
 class Patches(NamedTuple):
@@ -74,49 +85,79 @@ def krige(system: System, covariates: Floats, sill: float) -> tuple[Patches, Flo
     """The field; each column's slope on its covariate, which is left out of the field; and what
     the two leave of the values.
     """
-    columns, origin_m = system.values.shape[1], system.xyz_m.mean(axis=0)
+    # The values, each distinct covariate and a column of ones are all solved for at once.
+    columns = system.values.shape[1]
     distinct = {each.tobytes(): each for each in covariates.T}
-    covariate_of = columns + np.array(
-        [list(distinct).index(each.tobytes()) for each in covariates.T]
-    )
-    axes, table = east_north_up(origin_m), np.column_stack([system.values, *distinct.values()])
-    levels = table.mean(axis=0) * (not system.about_zero)
+    keys = list(distinct)
+    covariate_of = np.array([columns + keys.index(each.tobytes()) for each in covariates.T])
+    table = np.column_stack([system.values, *distinct.values()])
+    levels = np.zeros(table.shape[1]) if system.about_zero else table.mean(axis=0)
     right = np.column_stack([table - levels, np.ones(len(table))])
+    solution = _solve(system, right)
+    duals, means = _less_the_mean(solution.solved, system.about_zero)
+    means += levels
+
+    # The slopes, by generalised least squares with a normal prior. Each station counts once.
+    is_own = solution.is_own
+    of_values = duals[..., :columns]
+    of_covariates = duals[..., covariate_of]
+    own_covariates = np.where(is_own[..., None], right[:, covariate_of][solution.stations], 0)
+    with_values = np.einsum("psc,psc->c", own_covariates, of_values)
+    with_themselves = np.einsum("psc,psc->c", own_covariates, of_covariates)
+    slopes = with_values / (with_themselves + sill / SLOPE_SPREAD**2)
+
+    weights = of_values - slopes * of_covariates
+    offsets = means[:, :columns] - slopes * means[:, covariate_of]
+    field = Patches.of(solution.xyz_m, weights, offsets, solution.borders, system.range_m)
+    own_weights = np.empty(system.values.shape)
+    own_weights[solution.stations[is_own]] = weights[is_own]
+    return field, slopes, system.noise[:, None] * own_weights
+
+
+class _Solution(NamedTuple):
+    """Each field starts with patches x rows, apart from the borders."""
+
+    solved: Floats
+    xyz_m: Floats
+    stations: Ints  # the first of each row's cluster
+    is_own: Flags  # the row is a single station, and belongs to this patch
+    borders: Floats
+
+
+def _solve(system: System, right: Floats) -> _Solution:
+    count = len(right)
+    origin_m = system.xyz_m.mean(axis=0)
+    axes = east_north_up(origin_m)
     places_m = np.einsum("sa,ba->sb", system.xyz_m - origin_m, axes)
     if _is_solved_whole(places_m):
-        with linear_algebra(len(table)):
-            solved = solve_whole(places_m / system.range_m, right, system.noise)[None]
-        xyz_m, borders = system.xyz_m[None], np.empty((1, 0, 4))
-        stations = np.arange(len(table))[None]
-        is_own = np.ones(stations.shape, bool)
-    else:
-        tree = Clusters.of(places_m, right, system.noise)
-        depth = int(np.ceil(np.log2(len(table) / _MOST_OWN)))
-        boxes_m, borders = _partition(tree, depth, places_m)
-        nodes, solved = solve_patches(tree, boxes_m, system.range_m, _SYSTEM)
-        xyz_m = origin_m + np.einsum("psb,ba->psa", tree.means[nodes, :3], axes)
-        spans, own = tree.spans[nodes], tree.spans[2**depth : 2 ** (depth + 1), None]
-        stations = tree.order[spans[..., 0]]  # a patch's own rows are single stations
-        is_own = (spans[..., 0] >= own[..., 0]) & (spans[..., 1] <= own[..., 1])
-    own_covariates = np.where(is_own[..., None], right[:, covariate_of][stations], 0)
-    duals, means = _less_the_mean(solved, system.about_zero)
-    of_values, of_covariates = duals[..., :columns], duals[..., covariate_of]
-    moments = [np.einsum("psc,psc->c", own_covariates, x) for x in (of_values, of_covariates)]
-    slopes, means = moments[0] / (moments[1] + sill / SLOPE_SPREAD**2), means + levels
-    weights, offsets = (
-        of_values - slopes * of_covariates,
-        means[:, :columns] - slopes * means[:, covariate_of],
+        with linear_algebra(count):
+            solved = solve_whole(places_m / system.range_m, right, system.noise)
+        return _Solution(
+            solved=solved[None],
+            xyz_m=system.xyz_m[None],
+            stations=np.arange(count)[None],
+            is_own=np.ones((1, count), bool),
+            borders=np.empty((1, 0, 4)),
+        )
+    tree = Clusters.of(places_m, right, system.noise)
+    depth = int(np.ceil(np.log2(count / _MOST_OWN)))
+    boxes_m, borders = _partition(tree, depth, places_m)
+    nodes, solved = solve_patches(tree, boxes_m, system.range_m, _SYSTEM_ROWS)
+    spans = tree.spans[nodes]
+    own = tree.spans[2**depth : 2 ** (depth + 1), None]
+    return _Solution(
+        solved=solved,
+        xyz_m=origin_m + np.einsum("psb,ba->psa", tree.means[nodes, :3], axes),
+        stations=tree.order[spans[..., 0]],
+        is_own=(spans[..., 0] >= own[..., 0]) & (spans[..., 1] <= own[..., 1]),
+        borders=_in_space(borders, axes, origin_m),
     )
-    field = Patches.of(xyz_m, weights, offsets, _in_space(borders, axes, origin_m), system.range_m)
-    own_weights = np.empty(system.values.shape)
-    own_weights[stations[is_own]] = weights[is_own]
-    return field, slopes, system.noise[:, None] * own_weights
 
 
 def _less_the_mean(solved: Floats, about_zero: bool) -> tuple[Floats, Floats]:
     """The dual weights and the mean, from solutions of which the last is for a column of ones."""
     sums = solved.sum(axis=-2)
-    means = sums[..., :-1] / sums[..., -1:] * (not about_zero)
+    means = np.zeros_like(sums[..., :-1]) if about_zero else sums[..., :-1] / sums[..., -1:]
     return solved[..., :-1] - solved[..., -1:] * means[..., None, :], means
 
 
@@ -137,47 +178,67 @@ def amendments(
     A pair of both are at one place. `is_in` are the rows that the field holds before. This is a
     local estimate, and not an exact one. `residuals`, as from `krige`, are amended in place.
     """
-    is_in, xyz_m, weights, offsets, borders = is_in.copy(), [], [], [], []
-    sides = np.concatenate([np.eye(3)[:2], -np.eye(3)[:2]])
+    is_in = is_in.copy()
+    xyz_m = []
+    weights = []
+    offsets = []
+    borders = []
     for went, came in changes:
+        if went >= 0:
+            is_in[went] = False
+        if came >= 0:
+            is_in[came] = True
         row = max(went, came)
-        is_in[went if went >= 0 else row], is_in[row] = False, came >= 0
-        centre_m = system.xyz_m[row]
-        squared = np.where(is_in, cdist([centre_m], system.xyz_m, "sqeuclidean")[0], np.inf)
-        squared[row] = -1
-        near = np.argpartition(squared, min(_AMENDING_STATIONS, len(squared) - 1))
-        near = near[:_AMENDING_STATIONS][squared[near[:_AMENDING_STATIONS]] < np.inf]
-        right, in_ranges = (
-            np.column_stack([near == row, np.ones(len(near))]),
-            system.xyz_m[near] / system.range_m,
-        )
-        dual, mean = _less_the_mean(
-            solve_whole(in_ranges, right, system.noise[near]), system.about_zero
-        )
-        if min(went, came) >= 0:
+        near, reach_m = _nearest_to(system.xyz_m, row, is_in)
+        # What a change of 1 at this station does to the weights and to the mean.
+        right = np.column_stack([near == row, np.ones(len(near))])
+        solved = solve_whole(system.xyz_m[near] / system.range_m, right, system.noise[near])
+        dual, mean = _less_the_mean(solved, system.about_zero)
+        if went >= 0 and came >= 0:
             step = system.values[came] - system.values[went]
             residuals[came] = residuals[went]
-        else:  # from what the others predict of it
+        else:  # the step is from what the others predict of it, or back to that
             step = (dual * system.values[near]).sum(axis=0) / dual[near == row].item()
-            step *= 1 if came >= 0 else -1
+            if went >= 0:
+                step = -step
         xyz_m.append(system.xyz_m[near])
         weights.append(dual * step)
         residuals[near] += system.noise[near, None] * weights[-1]
         offsets.append(mean * step)
-        square = np.column_stack(
-            [sides * 2 / np.sqrt(max(squared[near].max(), 1e4)), np.full(4, 2.0)]
-        )
-        borders.append(_in_space(square, east_north_up(centre_m), centre_m))
+        borders.append(_square_about(system.xyz_m[row], reach_m))
     return Patches.of(xyz_m, weights, offsets, np.array(borders), system.range_m)
 
 
+def _nearest_to(xyz_m: Floats, row: int, is_in: Flags) -> tuple[Ints, float]:
+    """That row and its nearest among those that are in; and the distance to the farthest."""
+    squared = np.where(is_in, cdist([xyz_m[row]], xyz_m, "sqeuclidean")[0], np.inf)
+    squared[row] = -1
+    near = np.argpartition(squared, min(_AMENDING_STATIONS, len(squared) - 1))[:_AMENDING_STATIONS]
+    near = near[squared[near] < np.inf]
+    return near, float(np.sqrt(max(squared[near].max(), _LEAST_WIDTH_M**2)))
+
+
+def _square_about(centre_m: Floats, reach_m: float) -> Floats:
+    """Four borders. The share is 1 out to half of the reach, and 0 from the whole of it."""
+    sides = np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
+    borders = np.column_stack([sides * 2 / reach_m, np.full(4, 2.0)])
+    return _in_space(borders, east_north_up(centre_m), centre_m)
+
+
 def _partition(tree: Clusters, depth: int, places_m: Floats) -> tuple[Floats, Floats]:
-    """Each patch's box, with its blends; and its borders, whose shares sum to 1 everywhere."""
-    patches, level = np.arange(2**depth)[:, None], np.arange(depth)
-    ancestors, is_high = (2**depth + patches) >> (depth - level), patches >> (depth - level - 1) & 1
-    axis, split_m, sign = tree.axis[ancestors], tree.split_m[ancestors], 2 * is_high - 1
+    """Each patch's box, with its blends; and its borders, whose shares sum to 1 everywhere.
+
+    The patches are the tree's nodes at this depth. Each has a border where each ancestor is split.
+    """
+    nodes = np.arange(2**depth, 2 ** (depth + 1))[:, None]
+    generations = np.arange(depth, 0, -1)
+    ancestors = nodes // 2**generations  # patches x depth, from the root down
+    is_high = nodes // 2 ** (generations - 1) % 2  # which side of the ancestor's split it is on
+    axis = tree.axis[ancestors]
+    split_m = tree.split_m[ancestors]
+    sign = 2 * is_high - 1
     widths_m = np.zeros(2 ** (depth + 1))
-    widths_m[2**depth :] = np.maximum(2.5 * tree.radius_m[2**depth : 2 ** (depth + 1)], 100)
+    widths_m[nodes] = np.maximum(_WIDTH_PER_RADIUS * tree.radius_m[nodes], _LEAST_WIDTH_M)
     for node in range(2**depth - 1, 0, -1):
         widths_m[node] = min(widths_m[2 * node], widths_m[2 * node + 1])
     blend_m = _BLEND_SHARE * widths_m[ancestors]

@@ -51,9 +51,10 @@ def sum_far_stations(
     cells: Cells, corner: tuple[int, int], stations: Stations, far: FarSums, scratch: Scratch
 ) -> None:
     """For the whole sector of the tile at `corner`, so that it is the same in any update."""
-    centre, border = node_position_m(cells, far.lattice, corner, TILE // 2, TILE // 2), 0.0
+    high = node_position_m(cells, far.lattice, corner, TILE // 2, TILE // 2)
     low = node_position_m(cells, far.lattice, corner, TILE // 2 - 1, TILE // 2 - 1)
-    centre = (centre[0] + low[0]) / 2, (centre[1] + low[1]) / 2, (centre[2] + low[2]) / 2
+    centre = (high[0] + low[0]) / 2, (high[1] + low[1]) / 2, (high[2] + low[2]) / 2
+    border = 0.0  # the squared distance at which far begins
     for row in range(TILE):
         for lane in range(TILE):
             node = node_position_m(cells, far.lattice, corner, row, lane)
@@ -62,11 +63,16 @@ def sum_far_stations(
     border = NEAR_RADII**2 * border + 1 if border < _LARGEST_RADIUS_M**2 else math.inf
     place_nodes(cells, far.lattice, corner, centre, scratch)
     for group in range(len(far.near_counts)):
-        first, near, count = stations.first_member[group], 0, 0
+        first = stations.first_member[group]
+        near = 0
+        count = 0
         for station in stations.members[first : stations.first_member[group + 1]]:
             is_near = squared_distance(position_in(stations.xyz_m, station), centre) <= border
-            far.near[first + near] = scratch.shortlist[count] = scratch.active[count] = station
-            near, count = near + is_near, count + (not is_near)
+            far.near[first + near] = station
+            scratch.shortlist[count] = station
+            scratch.active[count] = station
+            near += is_near
+            count += not is_near
         far.near_counts[group] = near
         place_stations(stations, count, centre, scratch)
         for row in range(TILE):
@@ -95,7 +101,8 @@ def mean_of_all(
     count = far.near_counts[group]
     for index in range(count):
         station = far.near[stations.first_member[group] + index]
-        scratch.shortlist[index] = scratch.active[index] = station
+        scratch.shortlist[index] = station
+        scratch.active[index] = station
     place_stations(stations, count, tile[0], scratch)
     for row in range(TILE):
         total, nearest = weigh_all(count, row, scratch)
@@ -111,7 +118,8 @@ def mean_of_all(
 
     add_from_nodes(cells, far.lattice, corner, far.weights, group, far.totals, 0, scratch)
     for row in range(TILE):
-        nearest, nearest_row = get(far.nearest, row), nearest_slot * TILE + row
+        nearest = get(far.nearest, row)
+        nearest_row = nearest_slot * TILE + row
         put(scratch.slots, nearest_row, least(get(scratch.slots, nearest_row), nearest))
         in_range = nearest <= stations.max_distance_m * stations.max_distance_m
         put(far.totals, row, where(in_range, 1.0 / get(far.totals, row), math.nan))
@@ -128,9 +136,12 @@ def _weigh_close(
     stations: Stations, count: int, lane: int, cell: Position, scratch: Scratch
 ) -> tuple[float, float]:
     """Redo a cell almost on a station in float64: its total weight and nearest squared distance."""
-    total, nearest = 0.0, math.inf
+    total = 0.0
+    nearest = math.inf
     for index in range(count):
         squared = squared_distance(position_in(stations.xyz_m, scratch.active[index]), cell)
-        scratch.weights[index, lane] = weight = 1 / max(squared, TIE_M**2)
-        total, nearest = total + weight, min(nearest, squared)
+        weight = 1 / max(squared, TIE_M**2)
+        scratch.weights[index, lane] = weight
+        total = total + weight
+        nearest = min(nearest, squared)
     return total, nearest

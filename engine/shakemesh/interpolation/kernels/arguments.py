@@ -14,8 +14,8 @@ from shakemesh.core.runtime.lanes import LANES
 
 TILE = LANES
 SECTOR = 8  # tiles along a sector's side; a sector's tiles share one first search
-SPARE_RANKS = 6  # how much deeper than the last neighbour `gaps` ranks; it names each of them
-MOST_SHARED = 62  # stations, and groups: both are sets of bits there
+SPARE_RANKS = 6  # `gaps` ranks so far past the last neighbour, and has a variable for each rank
+MOST_SHARED = 62  # stations, and groups: `gaps` holds a set of either as the bits of one integer
 
 
 class Cells(NamedTuple):
@@ -72,19 +72,19 @@ class Scratch(NamedTuple):
     shortlist: Ints
     active: Ints  # stations that some cell of the current row may use
     distinct: Floats32  # 0 for an active station that stands where the one before it does
-    weights: Floats32
+    weights: Floats32  # of the active stations; at first, their squared distances
     contested: Floats32  # squared distances of the active stations that some cell may not use
-    ranked: Floats32
-    keys: Floats
-    spans: Floats
-    smallest: Floats
-    lines: Floats32  # for `lattice`
+    ranked: Floats32  # each cell's best few, in order
+    keys: Floats  # for `search`: the squared distances by which stations are ranked
+    spans: Floats  # how far each of those can change over the tile
+    smallest: Floats  # the smallest few of them
+    lines: Floats32  # for `lattice`: a sum that is interpolated one way only
     # For `gaps`:
-    all_weights: Floats32
+    all_weights: Floats32  # of the whole shortlist
     places: Ints  # of the active stations, in the shortlist
-    lacking: Ints
-    table: Floats32
-    least_weights: Floats32
+    lacking: Ints  # for each group, the stations without it, as bits
+    table: Floats32  # for each column and station: its value or 0, and then 1 or 0
+    least_weights: Floats32  # for each group, that of its last neighbour
 
 
 def new_scratch(stations: Stations, slots: int) -> Scratch:

@@ -1,5 +1,6 @@
 """What `local_errors` gives, for every cell of a mesh: each lane has its own nearest stations.
 
+So 16 small kriging systems are built, factorised and solved side by side, one in each lane.
 A row keeps the neighbours of the row before, and their factor, while they are still the nearest.
 Amid the stations, where the farthest hardly counts, they need only nearly be.
 """
@@ -8,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from shakemesh.core.arrays import Floats32, Ints
-from shakemesh.core.runtime.compiling import helper, kernel
+from shakemesh.core.runtime.compiling import helper, kernel, unsigned
 from shakemesh.core.runtime.elementary import decay
 from shakemesh.core.runtime.lanes import (
     Lanes,
@@ -27,23 +28,37 @@ from shakemesh.core.runtime.lanes import (
 from shakemesh.interpolation.kernels.arguments import TILE, Cells, Scratch, Stations, Tiles
 from shakemesh.interpolation.kernels.geometry import (
     place_cells,
-    position_in,
     sector_sphere,
     squared_length,
     tile_corner,
+    tile_sphere,
 )
 from shakemesh.interpolation.kernels.operations import plane_row
 from shakemesh.interpolation.kernels.search import shortlist
-from shakemesh.interpolation.kernels.weights import place_stations, row_position_m
+from shakemesh.interpolation.kernels.weights import (
+    between_rows_m,
+    kth_bounds_m,
+    place_stations,
+    row_position_m,
+)
 
 MOST_NEIGHBOURS = 12  # nearer stations screen the rest
 # Where each array of a row's neighbours starts in the working memory.
-_SQUARED, _X, _Y, _Z, _TO_CELL, _WEIGHT, _ONES, _INVERSE, _AMONG = range(
-    0, 9 * MOST_NEIGHBOURS, MOST_NEIGHBOURS
-)
+_SQUARED = 0  # distances to the cell
+_X = 1 * MOST_NEIGHBOURS
+_Y = 2 * MOST_NEIGHBOURS
+_Z = 3 * MOST_NEIGHBOURS
+_TO_CELL = 4 * MOST_NEIGHBOURS  # correlations with the cell
+_WEIGHT = 5 * MOST_NEIGHBOURS
+_ONES = 6 * MOST_NEIGHBOURS  # a column of ones, divided by the Cholesky factor
+_INVERSE = 7 * MOST_NEIGHBOURS  # of the factor's diagonal
+_AMONG = 8 * MOST_NEIGHBOURS  # a matrix: their correlations with each other, and then the factor
 WORK_ROWS = _AMONG + MOST_NEIGHBOURS**2
-_SLACK = 0.008  # of the farthest neighbour's distance, for each neighbour
-_AMID = 0.35  # of that distance, within which the neighbours' centre must then be
+# Both are shares of the farthest neighbour's distance. A cell is amid its neighbours if their
+# centre is within the first. Another station may then be nearer by k times the second.
+_AMID = 0.35
+_SLACK = 0.008
+_LEAST_M2 = 1e-12  # keeps the weight of a station on a cell finite
 
 
 class ErrorModel(NamedTuple):
@@ -72,9 +87,11 @@ def error_tiles(
     k = stations.neighbours
     for sector in range(len(first_of_sector) - 1):
         sector_tiles = queue[first_of_sector[sector] : first_of_sector[sector + 1]]
-        whole, scratch.sector_counts[0] = sector_sphere(tiles, sector_tiles), -1
+        whole = sector_sphere(tiles, sector_tiles)
+        scratch.sector_counts[0] = -1
         for tile in sector_tiles:
-            centre, radius_m = sphere = position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
+            sphere = tile_sphere(tiles, tile)
+            centre, radius_m = sphere
             corner = tile_corner(cells, tile)
             count = shortlist(stations, 0, k, whole, sphere, scratch)
             place_stations(stations, count, centre, scratch)
@@ -98,26 +115,17 @@ def _fill_tile(
     kth_m = spread(math.inf)
     ranked_at = 0
     for row in range(TILE):
-        if not (row and _still_nearest(count, k, row, work, scratch)):
-            # The k-th distance changes by no more than the move since it was found.
-            (x, y, z), (a, b, c) = (
-                row_position_m(scratch, row),
-                row_position_m(scratch, ranked_at),
-            )
-            moved_m = square_root(squared_length(x - a, y - b, z - c))
-            moved_m = multiply_add(moved_m, 1.0001, 1e-4 * (radius_m + 1))
-            low_m = most(kth_m * 0.9999 - moved_m, 0.0) if row else spread(0.0)
-            kth_m = _rank(count, k, row, low_m, kth_m * 1.0001 + moved_m, work, scratch)
+        if row == 0 or not _still_nearest(count, k, row, work, scratch):
+            moved_m = between_rows_m(scratch, row, ranked_at)
+            low_m, high_m = kth_bounds_m(kth_m, moved_m, radius_m, row)
+            kth_m = _rank(count, k, row, low_m, high_m, work, scratch)
             ranked_at = row
             _correlate(k, model.range_m, work)
             if model.kriging:
                 _factorise(k, model.nugget_share, work)
         for i in range(k):
-            put(
-                work,
-                _TO_CELL + i,
-                decay(square_root(get(work, _SQUARED + i)), model.range_m),
-            )
+            distance_m = square_root(get(work, _SQUARED + i))
+            put(work, _TO_CELL + i, decay(distance_m, model.range_m))
         errors, squares = _kriged(k, model, work) if model.kriging else _by_distance(k, model, work)
         stream(planes, plane_row(cells, 0, corner, row), most(errors, 0.0))
         stream(planes, plane_row(cells, 1, corner, row), squares)
@@ -129,13 +137,21 @@ def _rank(
 ) -> Lanes:
     """Put each cell's k nearest in `work`, given bounds on the k-th distance; and return that."""
     x, y, z = row_position_m(scratch, row)
-    station_m, low, high, sure, contested = scratch.station_m, low_m * low_m, high_m * high_m, 0, 0
+    station_m = scratch.station_m
+    low = low_m * low_m
+    high = high_m * high_m
+    sure = 0
+    contested = 0
     for i in range(count):
         squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
         put(scratch.weights, i, squared)
-        scratch.places[sure] = scratch.active[contested] = i
-        is_sure = bits(low <= squared) == 0
-        sure, contested = sure + is_sure, contested + ((bits(squared <= high) != 0) & (not is_sure))
+        scratch.places[unsigned(sure)] = i
+        scratch.active[unsigned(contested)] = i
+        is_sure = bits(low <= squared) == 0  # it is a neighbour of every cell
+        may_count = bits(squared <= high) != 0
+        sure += is_sure
+        contested += may_count & (not is_sure)
+    # The sure ones take the first ranks, and the contested ones are sorted into the rest.
     for rank in range(k):
         i = scratch.places[rank] if rank < sure else 0
         put(work, _SQUARED + rank, get(scratch.weights, i) if rank < sure else spread(math.inf))
@@ -146,13 +162,16 @@ def _rank(
         new = get(scratch.weights, i)
         if not bits(get(work, _SQUARED + k - 1) > new):
             continue
-        x, y, z = spread(station_m[i, 0]), spread(station_m[i, 1]), spread(station_m[i, 2])
+        x = spread(station_m[i, 0])
+        y = spread(station_m[i, 1])
+        z = spread(station_m[i, 2])
         for rank in range(sure, min(k, sure + index + 1)):
             held = get(work, _SQUARED + rank)
             nearer = held > new
             put(work, _SQUARED + rank, least(new, held))
             new = most(new, held)
-            x, y = _swap(work, _X + rank, nearer, x), _swap(work, _Y + rank, nearer, y)
+            x = _swap(work, _X + rank, nearer, x)
+            y = _swap(work, _Y + rank, nearer, y)
             z = _swap(work, _Z + rank, nearer, z)
     return square_root(get(work, _SQUARED + k - 1))
 
@@ -167,7 +186,9 @@ def _swap(work: Floats32, row: int, chosen: Lanes, new: Lanes) -> Lanes:
 @helper
 def _correlate(k: int, range_m: float, work: Floats32) -> None:
     for i in range(k):
-        x, y, z = get(work, _X + i), get(work, _Y + i), get(work, _Z + i)
+        x = get(work, _X + i)
+        y = get(work, _Y + i)
+        z = get(work, _Z + i)
         for j in range(i):
             squared = squared_length(
                 x - get(work, _X + j), y - get(work, _Y + j), z - get(work, _Z + j)
@@ -179,14 +200,23 @@ def _correlate(k: int, range_m: float, work: Floats32) -> None:
 def _still_nearest(count: int, k: int, row: int, work: Floats32, scratch: Scratch) -> bool:
     """It also measures their distances from this row."""
     x, y, z = row_position_m(scratch, row)
-    farthest = others = sum_x = sum_y = sum_z = spread(0.0)
+    farthest = spread(0.0)
+    sum_x = spread(0.0)
+    sum_y = spread(0.0)
+    sum_z = spread(0.0)
     for i in range(k):
-        a, b, c = x - get(work, _X + i), y - get(work, _Y + i), z - get(work, _Z + i)
+        a = x - get(work, _X + i)
+        b = y - get(work, _Y + i)
+        c = z - get(work, _Z + i)
         squared = squared_length(a, b, c)
         put(work, _SQUARED + i, squared)
-        farthest, sum_x, sum_y, sum_z = most(farthest, squared), sum_x + a, sum_y + b, sum_z + c
+        farthest = most(farthest, squared)
+        sum_x = sum_x + a
+        sum_y = sum_y + b
+        sum_z = sum_z + c
     is_amid = farthest * (_AMID * k) ** 2 > squared_length(sum_x, sum_y, sum_z)
     limit = where(is_amid, farthest * (1 - _SLACK * k) ** 2, farthest)
+    others = spread(0.0)  # how many within the limit are no neighbours
     for i in range(k):
         others = others - where(limit > get(work, _SQUARED + i), 1.0, 0.0)
     station_m = scratch.station_m
@@ -198,13 +228,18 @@ def _still_nearest(count: int, k: int, row: int, work: Floats32, scratch: Scratc
 
 @helper
 def _by_distance(k: int, model: ErrorModel, work: Floats32) -> tuple[Lanes, Lanes]:
-    total, nearest = spread(0.0), spread(math.inf)
+    """The two planes' values for 1/r² weights."""
+    total = spread(0.0)
+    nearest = spread(math.inf)
     for i in range(k):
-        weight = 1.0 / most(get(work, _SQUARED + i), 1e-12)
+        weight = 1.0 / most(get(work, _SQUARED + i), _LEAST_M2)
         put(work, _WEIGHT + i, weight)
-        total, nearest = total + weight, least(nearest, get(work, _SQUARED + i))
+        total = total + weight
+        nearest = least(nearest, get(work, _SQUARED + i))
     kept = multiply_add(decay(square_root(nearest), model.fade_m) - 1.0, model.fade_share, 1.0)
-    scale, errors, squares = kept / total, spread(1.0), spread(0.0)
+    scale = kept / total
+    errors = spread(1.0)
+    squares = spread(0.0)
     for i in range(k):
         weight = get(work, _WEIGHT + i) * scale
         put(work, _WEIGHT + i, weight)
@@ -213,10 +248,8 @@ def _by_distance(k: int, model: ErrorModel, work: Floats32) -> tuple[Lanes, Lane
             inner = multiply_add(
                 get(work, _WEIGHT + j), get(work, _AMONG + i * MOST_NEIGHBOURS + j), inner
             )
-        errors, squares = (
-            multiply_add(weight + weight, inner, errors),
-            multiply_add(weight, weight, squares),
-        )
+        errors = multiply_add(weight + weight, inner, errors)
+        squares = multiply_add(weight, weight, squares)
     return errors, squares
 
 
@@ -224,13 +257,17 @@ def _by_distance(k: int, model: ErrorModel, work: Floats32) -> tuple[Lanes, Lane
 def _factorise(k: int, nugget_share: float, work: Floats32) -> None:
     """Cholesky's factor L in place, negated; and ones divided by it."""
     for j in range(k):  # column by column, so that the sums of one do not wait for each other
-        own, pivot, ones = _AMONG + j * MOST_NEIGHBOURS, spread(1 + nugget_share), spread(1.0)
+        own = _AMONG + j * MOST_NEIGHBOURS
+        pivot = spread(1 + nugget_share)
+        ones = spread(1.0)
         for m in range(j):
             entry = get(work, own + m)
-            pivot, ones = pivot - entry * entry, multiply_add(entry, get(work, _ONES + m), ones)
+            pivot = pivot - entry * entry
+            ones = multiply_add(entry, get(work, _ONES + m), ones)
         inverse = 1.0 / square_root(most(pivot, nugget_share))
         for i in range(j + 1, k):
-            other, total = _AMONG + i * MOST_NEIGHBOURS, spread(0.0)
+            other = _AMONG + i * MOST_NEIGHBOURS
+            total = spread(0.0)
             for m in range(j):
                 total = multiply_add(get(work, other + m), get(work, own + m), total)
             put(work, other + j, (total - get(work, other + j)) * inverse)
@@ -240,19 +277,28 @@ def _factorise(k: int, nugget_share: float, work: Floats32) -> None:
 
 @helper
 def _kriged(k: int, model: ErrorModel, work: Floats32) -> tuple[Lanes, Lanes]:
-    """a is the correlations with the cell, and b is ones, each divided by L."""
-    aa = ab = bb = squares = spread(0.0)
+    """The same for kriging. a is the correlations with the cell, and b is ones, each over L."""
+    aa = spread(0.0)
+    ab = spread(0.0)
+    bb = spread(0.0)
     for j in range(k):
-        a, b = get(work, _TO_CELL + j), get(work, _ONES + j)
+        a = get(work, _TO_CELL + j)
+        b = get(work, _ONES + j)
         for m in range(j):
             a = multiply_add(
                 get(work, _AMONG + j * MOST_NEIGHBOURS + m), get(work, _TO_CELL + m), a
             )
         a = a * get(work, _INVERSE + j)
         put(work, _TO_CELL + j, a)
-        aa, ab, bb = multiply_add(a, a, aa), multiply_add(a, b, ab), multiply_add(b, b, bb)
+        aa = multiply_add(a, a, aa)
+        ab = multiply_add(a, b, ab)
+        bb = multiply_add(b, b, bb)
+    # The Lagrange multiplier, which makes the weights sum to 1 where the mean is unknown.
     lacking = spread(0.0) if model.about_zero else (1.0 - ab) / bb
-    for j in range(k - 1 if model.splits else -1, -1, -1):
+    squares = spread(0.0)
+    if not model.splits:
+        return 1.0 - aa + lacking * lacking * bb, squares
+    for j in range(k - 1, -1, -1):
         weight = multiply_add(lacking, get(work, _ONES + j), get(work, _TO_CELL + j))
         for i in range(k - 1, j, -1):
             entry = get(work, _AMONG + i * MOST_NEIGHBOURS + j)

@@ -9,7 +9,9 @@ from shakemesh.core.runtime.lanes import Lanes, multiply_add, put
 from shakemesh.interpolation.kernels.arguments import TILE, Cells, Tiles
 
 Position = tuple[float, float, float]
-Sphere = tuple[Position, float]
+Sphere = tuple[Position, float]  # its centre and its radius, in m
+
+_BULGE = 1.01  # of a tile's radius: room for edges that bow out beyond its corners
 
 
 @helper
@@ -17,7 +19,8 @@ def cell_position_m(cells: Cells, row: int, column: int) -> Position:
     if cells.listed_m.size:
         listed = cells.listed_m
         return listed[0, row, column], listed[1, row, column], listed[2, row, column]
-    radius_m, z_m = cells.by_row_m[0, row], cells.by_row_m[1, row]
+    radius_m = cells.by_row_m[0, row]
+    z_m = cells.by_row_m[1, row]
     return radius_m * cells.by_column[0, column], radius_m * cells.by_column[1, column], z_m
 
 
@@ -28,7 +31,9 @@ def position_in(rows: Floats, index: Any) -> Position:
 
 @helper
 def squared_distance(a: Position, b: Position) -> float:
-    x, y, z = a[0] - b[0], a[1] - b[1], a[2] - b[2]
+    x = a[0] - b[0]
+    y = a[1] - b[1]
+    z = a[2] - b[2]
     return x * x + y * y + z * z
 
 
@@ -38,17 +43,29 @@ def squared_length(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
 
 
 @helper
+def tile_sphere(tiles: Tiles, tile: int) -> Sphere:
+    return position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
+
+
+@helper
 def tile_corner(cells: Cells, tile: int) -> tuple[int, int]:
+    """The row and the column of its first cell."""
     return tile // cells.tile_columns * TILE, tile % cells.tile_columns * TILE
 
 
 @helper
-def sector_sphere(tiles: Tiles, members: Ints) -> tuple[Position, float]:
-    spheres_m, count = tiles.spheres_m, len(members)
-    x = y = z = radius_m = 0.0
+def sector_sphere(tiles: Tiles, members: Ints) -> Sphere:
+    spheres_m = tiles.spheres_m
+    count = len(members)
+    x = 0.0
+    y = 0.0
+    z = 0.0
     for tile in members:
-        x, y, z = x + spheres_m[tile, 0], y + spheres_m[tile, 1], z + spheres_m[tile, 2]
+        x = x + spheres_m[tile, 0]
+        y = y + spheres_m[tile, 1]
+        z = z + spheres_m[tile, 2]
     centre = (x / count, y / count, z / count)
+    radius_m = 0.0
     for tile in members:
         apart_m = math.sqrt(squared_distance(position_in(spheres_m, tile), centre))
         radius_m = max(radius_m, apart_m + spheres_m[tile, 3])
@@ -58,7 +75,8 @@ def sector_sphere(tiles: Tiles, members: Ints) -> tuple[Position, float]:
 @helper
 def place_cells(cells: Cells, top: int, left: int, centre: Position, cell_m: Floats32) -> None:
     """Measure the tile's cells from its centre, which is what lets float32 keep millimetres."""
-    listed, by_column = cells.listed_m, cells.by_column
+    listed = cells.listed_m
+    by_column = cells.by_column
     for row in range(TILE):
         if listed.size:
             for axis in range(3):
@@ -66,7 +84,8 @@ def place_cells(cells: Cells, top: int, left: int, centre: Position, cell_m: Flo
                     at_m = listed[axis, top + row, unsigned(left + lane)]
                     cell_m[axis * TILE + row, lane] = at_m - centre[axis]
         else:
-            radius_m, z_m = cells.by_row_m[0, top + row], cells.by_row_m[1, top + row]
+            radius_m = cells.by_row_m[0, top + row]
+            z_m = cells.by_row_m[1, top + row]
             for axis in range(2):
                 for lane in range(TILE):
                     at_m = radius_m * by_column[axis, unsigned(left + lane)]
@@ -86,7 +105,7 @@ def bound_tiles(cells: Cells, stride: int, spheres_m: Floats) -> None:
                 cell = cell_position_m(cells, row, column)
                 farthest = max(farthest, squared_distance(cell, centre))
         spheres_m[tile, 0], spheres_m[tile, 1], spheres_m[tile, 2] = centre
-        spheres_m[tile, 3] = math.sqrt(farthest) * 1.01
+        spheres_m[tile, 3] = math.sqrt(farthest) * _BULGE
 
 
 @kernel
@@ -94,6 +113,7 @@ def mark_stale(tiles: Tiles, changed_m: Floats) -> None:
     """Flag the tiles within whose reach a station changed, came or went."""
     if not len(changed_m):
         return
+    # A sphere about the first station holds them all, and rules out most tiles in one test.
     first = position_in(changed_m, 0)
     spread_m = 0.0
     for station in range(len(changed_m)):
@@ -101,7 +121,8 @@ def mark_stale(tiles: Tiles, changed_m: Floats) -> None:
             spread_m, math.sqrt(squared_distance(position_in(changed_m, station), first))
         )
     for tile in range(len(tiles.stale)):
-        centre, reach_m = position_in(tiles.spheres_m, tile), tiles.reach_m[tile]
+        centre = position_in(tiles.spheres_m, tile)
+        reach_m = tiles.reach_m[tile]
         if squared_distance(first, centre) > (reach_m + spread_m + 1) ** 2:
             continue
         for station in range(len(changed_m)):

@@ -1,5 +1,9 @@
 """The stations far from a sector make a smooth sum. It is taken at 16 x 16 nodes and interpolated,
 so that each cell visits only the near ones.
+
+The nodes are cells near Chebyshev's points, and the interpolation is Lagrange's polynomial, down
+the rows and then along them. The nodes of a square have the shape of a tile's cells, so the code
+that sums stations over a tile sums them over nodes as well.
 """
 
 from functools import lru_cache
@@ -13,8 +17,10 @@ from shakemesh.core.runtime.lanes import Lanes, get, multiply_add, put, spread
 from shakemesh.interpolation.kernels.arguments import SECTOR, TILE, Cells, Scratch
 from shakemesh.interpolation.kernels.geometry import Position, cell_position_m
 
-SIDE, LEVELS = SECTOR * TILE, SECTOR.bit_length()
-NEAR_RADII = 1.3  # beyond this the nodes reproduce a station's term to about 1e-6
+SIDE = SECTOR * TILE  # cells along a sector
+LEVELS = SECTOR.bit_length()  # sizes of square, from one tile to a sector
+# In radii of a square, from its centre. Beyond this, nodes give a station's term to about 1e-6.
+NEAR_RADII = 1.3
 
 
 class Lattice(NamedTuple):
@@ -36,7 +42,7 @@ def lattice_for(shape: tuple[int, ...]) -> Lattice:
     return Lattice(usable, nodes, by_cell, np.ascontiguousarray(by_node))
 
 
-class Ladder(NamedTuple):
+class NestedLattices(NamedTuple):
     """Nodes of squares of 1, 2, 4 and 8 tiles, along each axis. The last of a size may be short."""
 
     usable: bool
@@ -46,25 +52,29 @@ class Ladder(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def ladder_for(shape: tuple[int, ...]) -> Ladder:
+def nested_lattices_for(shape: tuple[int, ...]) -> NestedLattices:
+    usable = len(shape) == 2
     nodes = np.zeros((2, LEVELS, 2, TILE), np.int64)
     weights = np.zeros((2, LEVELS, 2, 2, TILE, TILE), np.float32)
-    for axis, level, is_last in np.ndindex(nodes.shape[:3] if len(shape) == 2 else (0, 0, 0)):
-        side, half = TILE << level, TILE << level >> 1
+    squares = np.ndindex(nodes.shape[:3]) if usable else ()
+    for axis, level, is_last in squares:
+        side = TILE << level
         size = (shape[axis] - 1) % side + 1 if is_last else side
         nodes[axis, level, is_last], of_cells = _side(size)
-        for index, start in enumerate(range(0, size, half) if level else ()):
-            weights[axis, level, is_last, index] = of_cells[
-                start + _side(min(size - start, half))[0]
-            ]
-    turned = np.ascontiguousarray(weights.swapaxes(-1, -2))
-    return Ladder(len(shape) == 2, nodes, weights.reshape(-1, TILE), turned.reshape(-1, TILE))
+        if level == 0:  # a tile has no halves
+            continue
+        for half, start in enumerate(range(0, size, side // 2)):
+            nodes_of_half, _ = _side(min(size - start, side // 2))
+            weights[axis, level, is_last, half] = of_cells[start + nodes_of_half]
+    by_node = np.ascontiguousarray(weights.swapaxes(-1, -2))
+    return NestedLattices(usable, nodes, weights.reshape(-1, TILE), by_node.reshape(-1, TILE))
 
 
 @lru_cache(maxsize=SIDE)
 def _side(size: int) -> tuple[Ints, Floats]:
     """The cells nearest to Chebyshev's nodes, and every cell's Lagrange weights of them."""
-    rank, cell = np.arange(TILE), np.minimum(np.arange(SIDE), size - 1)
+    rank = np.arange(TILE)
+    cell = np.minimum(np.arange(SIDE), size - 1)
     if size <= TILE:
         return np.minimum(rank, size - 1), np.eye(TILE)[cell]
     nodes = np.round((size - 1) * (1 - np.cos(np.pi * rank / (TILE - 1))) / 2).astype(np.int64)
@@ -132,25 +142,28 @@ def add_interpolated(
 ) -> None:
     """Down the rows, then along them; four at a time, which hides each sum's latency."""
     for row in range(0, TILE, 4):
-        a = b = c = d = spread(0.0)
+        a = spread(0.0)
+        b = spread(0.0)
+        c = spread(0.0)
+        d = spread(0.0)
         for j in range(TILE):
             line = get(at_nodes, j)
-            a, b = (
-                multiply_add(line, by_cell[row, j], a),
-                multiply_add(line, by_cell[row + 1, j], b),
-            )
+            a = multiply_add(line, by_cell[row, j], a)
+            b = multiply_add(line, by_cell[row + 1, j], b)
             c = multiply_add(line, by_cell[row + 2, j], c)
             d = multiply_add(line, by_cell[row + 3, j], d)
         _put_four(lines, row, a, b, c, d)
     for row in range(0, TILE, 4):
-        a, b, c, d = get(into, row), get(into, row + 1), get(into, row + 2), get(into, row + 3)
+        a = get(into, row)
+        b = get(into, row + 1)
+        c = get(into, row + 2)
+        d = get(into, row + 3)
         for j in range(TILE):
             line = get(by_node, j)
-            a, b = multiply_add(line, lines[row, j], a), multiply_add(line, lines[row + 1, j], b)
-            c, d = (
-                multiply_add(line, lines[row + 2, j], c),
-                multiply_add(line, lines[row + 3, j], d),
-            )
+            a = multiply_add(line, lines[row, j], a)
+            b = multiply_add(line, lines[row + 1, j], b)
+            c = multiply_add(line, lines[row + 2, j], c)
+            d = multiply_add(line, lines[row + 3, j], d)
         _put_four(into, row, a, b, c, d)
 
 

@@ -7,8 +7,17 @@ station's residual fades as c, and stations side by side give their mean and nev
 from typing import NamedTuple
 
 from shakemesh.core.arrays import Floats32, Ints
-from shakemesh.core.runtime.compiling import helper, kernel
-from shakemesh.core.runtime.lanes import bits, get, most, multiply_add, put, spread, square_root
+from shakemesh.core.runtime.compiling import helper, kernel, unsigned
+from shakemesh.core.runtime.lanes import (
+    bits,
+    get,
+    most,
+    multiply_add,
+    prefetch,
+    put,
+    spread,
+    square_root,
+)
 from shakemesh.interpolation.kernels.arguments import TILE, Cells, Scratch, Stations, Tiles
 from shakemesh.interpolation.kernels.geometry import (
     Sphere,
@@ -18,6 +27,7 @@ from shakemesh.interpolation.kernels.geometry import (
     squared_distance,
     squared_length,
     tile_corner,
+    tile_sphere,
 )
 from shakemesh.interpolation.kernels.operations import plane_row
 from shakemesh.interpolation.kernels.weighted_mean import sum_row
@@ -49,8 +59,8 @@ def add_local_residuals(
         whole = sector_sphere(tiles, sector_tiles)
         in_sector = _within_reach(stations, stations.members, whole, scratch.sector_lists)
         for tile in sector_tiles:
-            centre = position_in(tiles.spheres_m, tile)
-            sphere = centre, tiles.spheres_m[tile, 3]
+            sphere = tile_sphere(tiles, tile)
+            centre = sphere[0]
             among = scratch.sector_lists[:in_sector]
             count = _within_reach(stations, among, sphere, scratch.shortlist)
             if count:
@@ -58,6 +68,9 @@ def add_local_residuals(
                 place_stations(stations, count, centre, scratch)
                 place_cells(cells, corner[0], corner[1], centre, scratch.cell_m)
                 for row in range(TILE):
+                    # The row comes from memory while it is weighed.
+                    for plane in planes.of_column:
+                        prefetch(planes.rows.ctypes.data, plane_row(cells, plane, corner, row))
                     _weigh_row(row, count, stations, scratch)
                 _add_tile(cells, corner, planes, scratch.slots)
 
@@ -67,9 +80,9 @@ def _within_reach(stations: Stations, among: Ints, sphere: Sphere, found: Ints) 
     limit_m2 = (sphere[1] + stations.max_distance_m) ** 2
     count = 0
     for station in among:
-        if squared_distance(position_in(stations.xyz_m, station), sphere[0]) < limit_m2:
-            found[count] = station
-            count += 1
+        found[unsigned(count)] = station
+        at = position_in(stations.xyz_m, unsigned(station))
+        count += squared_distance(at, sphere[0]) < limit_m2
     return count
 
 
@@ -83,8 +96,8 @@ def _weigh_row(row: int, count: int, stations: Stations, scratch: Scratch) -> No
     for i in range(count):
         squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
         put(scratch.weights, active, squared)
-        scratch.active[active] = scratch.shortlist[i]
-        active += 1 if bits(squared <= reach_m * reach_m) else 0
+        scratch.active[unsigned(active)] = scratch.shortlist[i]
+        active += bits(squared <= reach_m * reach_m) != 0
     total = spread(1.0)
     for i in range(active):
         distance_m = square_root(get(scratch.weights, i))

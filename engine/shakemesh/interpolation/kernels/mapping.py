@@ -1,4 +1,9 @@
-"""The main kernel: search, take the weighted mean, finish and store, one tile at a time."""
+"""The main kernel: search, take the weighted mean, finish and store, one tile at a time.
+
+A tile's means go into slots of the working memory. The plan's operations turn them into results
+there, and only those are written to the planes. The tile also notes its reach, so that a later
+report marks as stale only the tiles that it can change.
+"""
 
 import math
 
@@ -19,14 +24,16 @@ from shakemesh.interpolation.kernels.gaps import mean_of_shared
 from shakemesh.interpolation.kernels.geometry import (
     Sphere,
     place_cells,
-    position_in,
     sector_sphere,
     tile_corner,
+    tile_sphere,
 )
 from shakemesh.interpolation.kernels.operations import plane_row, run_operations
 from shakemesh.interpolation.kernels.search import shortlist
 from shakemesh.interpolation.kernels.weighted_mean import mean_over_tile, zeros_over_tile
 from shakemesh.interpolation.kernels.weights import place_stations
+
+_REACH_SLACK = 0.001  # as a share and in m, so that a station tied for the last place is in reach
 
 
 @kernel
@@ -58,16 +65,9 @@ def map_tiles(
             corner = tile_corner(cells, tile)
             tiles.reach_m[tile] = 0.0
             if _has_unmasked_cell(cells, corner, plan):
+                nearest_slot = plan.outputs - 1
                 _mean_of_groups(
-                    cells,
-                    tiles,
-                    tile,
-                    sphere,
-                    stations,
-                    plan.outputs - 1,
-                    scratch,
-                    sharing,
-                    far,
+                    cells, tiles, tile, sphere, stations, nearest_slot, scratch, sharing, far
                 )
                 run_operations(plan, cells, corner, scratch.slots)
             _store(cells, corner, plan, planes, scratch.slots)
@@ -86,8 +86,10 @@ def _mean_of_groups(
     sharing: bool | None,
     far: FarSums | None,
 ) -> None:
-    centre, radius_m = sphere = position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
-    corner, groups = tile_corner(cells, tile), len(stations.first_column) - 1
+    sphere = tile_sphere(tiles, tile)
+    centre, radius_m = sphere
+    corner = tile_corner(cells, tile)
+    groups = len(stations.first_column) - 1
     place_cells(cells, corner[0], corner[1], centre, scratch.cell_m)
     for row in range(TILE):
         put(scratch.slots, nearest_slot * TILE + row, math.inf)
@@ -97,7 +99,8 @@ def _mean_of_groups(
             mean_of_all(cells, corner, sphere, stations, group, count, nearest_slot, far, scratch)
         tiles.reach_m[tile] = math.inf
         return
-    done, farthest_m = 0, 0.0
+    done = 0  # the groups that one shared search has served, as bits
+    farthest_m = 0.0
     if sharing is not None:
         count = _shortlist(
             stations, groups, stations.neighbours + SPARE_RANKS, sector, sphere, scratch
@@ -113,7 +116,7 @@ def _mean_of_groups(
                     cells, corner, radius_m, stations, group, count, nearest_slot, scratch
                 )
             farthest_m = max(farthest_m, kth_m)
-    tiles.reach_m[tile] = (farthest_m + radius_m) * 1.001 + 0.001
+    tiles.reach_m[tile] = (farthest_m + radius_m) * (1 + _REACH_SLACK) + _REACH_SLACK
 
 
 @helper

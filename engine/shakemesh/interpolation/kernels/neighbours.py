@@ -3,7 +3,7 @@
 import math
 
 from shakemesh.core.arrays import Floats, Floats32, Ints
-from shakemesh.core.runtime.compiling import helper, kernel
+from shakemesh.core.runtime.compiling import helper, kernel, unsigned
 from shakemesh.core.runtime.lanes import LANES, bits, get, least, most, put, spread, where
 from shakemesh.interpolation.kernels.geometry import position_in, squared_distance, squared_length
 
@@ -14,16 +14,24 @@ def nearest_others(
 ) -> None:
     """Fill `found` for the stations from `first` on, 16 at a time. They must be sorted along
     `axis`. `squared` and `which` are working memory: a row for each rank, and three more.
+
+    The search runs both ways along that order, until the gap along the axis alone is more than
+    every lane's k-th distance.
     """
-    k, count = found.shape[1], len(xyz_m)
+    k = found.shape[1]
+    count = len(xyz_m)
     for start in range(first, first + len(found), LANES):
         end = min(start + LANES, count)
         origin = position_in(xyz_m, start)
         for lane in range(LANES):
-            station = which[k, lane] = min(start + lane, end - 1)
+            station = min(start + lane, end - 1)
+            which[k, lane] = station
             for part in range(3):
                 squared[k + part, lane] = xyz_m[station, part] - origin[part]
-        x, y, z, itself = get(squared, k), get(squared, k + 1), get(squared, k + 2), get(which, k)
+        x = get(squared, k)
+        y = get(squared, k + 1)
+        z = get(squared, k + 2)
+        itself = get(which, k)
         for rank in range(k):
             put(squared, rank, math.inf)
         for other, step in ((start, 1), (start - 1, -1)):
@@ -36,11 +44,13 @@ def nearest_others(
                 index = spread(float(other))
                 new = where((index - itself) * (index - itself) > 0.5, new, math.inf)
                 for rank in range(k if bits(get(squared, k - 1) > new) else 0):
-                    held, held_index = get(squared, rank), get(which, rank)
+                    held = get(squared, rank)
+                    held_index = get(which, rank)
                     nearer = held > new
                     put(squared, rank, least(new, held))
                     put(which, rank, where(nearer, index, held_index))
-                    new, index = most(new, held), where(nearer, held_index, index)
+                    new = most(new, held)
+                    index = where(nearer, held_index, index)
                 other += step
         for lane in range(min(LANES, first + len(found) - start)):
             for rank in range(k):
@@ -67,9 +77,12 @@ def local_errors(
     `index` is sorted within each row; `work` is (2k + 2, k).
     """
     k = index.shape[1]
-    among, factor, to_place, solved_ones = work[:k], work[k : 2 * k], work[2 * k], work[2 * k + 1]
+    among = work[:k]
+    factor = work[k : 2 * k]
+    to_place = work[2 * k]
+    solved_ones = work[2 * k + 1]
     for place in range(len(index)):
-        same = place > 0
+        same = place > 0  # as the place before, whose factor then serves
         for i in range(k):
             same = same and index[place, i] == index[place - 1, i]
             to_place[i] = math.exp(-distance_m[place, i] / range_m)
@@ -77,17 +90,22 @@ def local_errors(
             _correlate(xyz_m, index[place], range_m, among)
             if kriging:
                 _cholesky(among, nugget_share, factor)
+            if kriging and not about_zero:
                 for i in range(k):
                     solved_ones[i] = 1.0
                 _solve(factor, solved_ones)
-        weight, total, ones_total = weights[place], 0.0, 0.0
+        weight = weights[place]
         if kriging:
             for i in range(k):
                 weight[i] = to_place[i]
             _solve(factor, weight)
+        if kriging and not about_zero:
+            total = 0.0
+            ones_total = 0.0
             for i in range(k):
-                total, ones_total = total + weight[i], ones_total + solved_ones[i]
-            for i in range(0 if about_zero else k):
+                total += weight[i]
+                ones_total += solved_ones[i]
+            for i in range(k):
                 weight[i] += (1 - total) * (solved_ones[i] / ones_total)
         variance = 1.0
         for i in range(k):
@@ -100,29 +118,40 @@ def local_errors(
 
 @helper
 def _correlate(xyz_m: Floats, stations: Ints, range_m: float, among: Floats) -> None:
+    rate = -1 / range_m
     for i in range(len(stations)):
+        own = position_in(xyz_m, stations[i])
+        for j in range(i):  # a loop of its own, so that these do not wait for the calls of exp
+            among[i, j] = rate * math.sqrt(squared_distance(own, position_in(xyz_m, stations[j])))
         for j in range(i):
-            a, b = position_in(xyz_m, stations[i]), position_in(xyz_m, stations[j])
-            among[i, j] = math.exp(-math.sqrt(squared_distance(a, b)) / range_m)
+            among[i, j] = math.exp(among[i, j])
 
 
 @helper
 def _cholesky(among: Floats, nugget_share: float, factor: Floats) -> None:
-    for i in range(len(among)):
-        for j in range(i + 1):
-            rest = among[i, j] if j < i else 1 + nugget_share
+    """Its diagonal is stored inverted. Column by column, no sum waits for another."""
+    for j in range(len(among)):
+        pivot = 1 + nugget_share
+        for m in range(j):
+            pivot -= factor[j, m] * factor[j, m]
+        inverse = 1 / math.sqrt(pivot)
+        factor[j, j] = inverse
+        for i in range(unsigned(j + 1), unsigned(len(among))):
+            rest = among[i, j]
             for m in range(j):
                 rest -= factor[i, m] * factor[j, m]
-            factor[i, j] = rest / factor[j, j] if j < i else math.sqrt(rest)
+            factor[i, j] = rest * inverse
 
 
 @helper
 def _solve(factor: Floats, vector: Floats) -> None:
     for i in range(len(vector)):
+        rest = vector[i]
         for j in range(i):
-            vector[i] -= factor[i, j] * vector[j]
-        vector[i] /= factor[i, i]
+            rest -= factor[i, j] * vector[j]
+        vector[i] = rest * factor[i, i]
     for i in range(len(vector) - 1, -1, -1):
-        for j in range(i + 1, len(vector)):
-            vector[i] -= factor[j, i] * vector[j]
-        vector[i] /= factor[i, i]
+        solution = vector[i] * factor[i, i]
+        vector[i] = solution
+        for j in range(i):
+            vector[j] -= factor[i, j] * solution

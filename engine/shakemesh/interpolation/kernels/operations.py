@@ -35,7 +35,7 @@ ADD_SIX = 9  # target += c0 + c1 x operand + c2 x the slot after it ... + c6 x t
 SOFTEN = 10  # c1 < 0: target += (c0 x e^(c1 x operand) + c2) x ln(1 + e^(c3 x target + c4))
 CONSTANTS = 7
 
-_BEND = 1 / MEAN_RADIUS_KM**2
+_BEND = 1 / MEAN_RADIUS_KM**2  # in 1/km², for the series of the arc from its chord
 
 
 @helper
@@ -50,20 +50,23 @@ def run_operations(
     plan: Operations, cells: Cells, corner: tuple[int, int], slots: Floats32
 ) -> None:
     for step in range(len(plan.codes)):
-        operation, plane = plan.codes[step, 0], plan.codes[step, 2]
-        target, operand = plan.codes[step, 1] * TILE, plan.codes[step, 2] * TILE
-        scale, cap, offset = (
-            plan.constants[step, 0],
-            plan.constants[step, 1],
-            plan.constants[step, 2],
-        )
+        operation = plan.codes[step, 0]
+        plane = plan.codes[step, 2]
+        target = plan.codes[step, 1] * TILE
+        operand = plan.codes[step, 2] * TILE
+        scale = plan.constants[step, 0]
+        cap = plan.constants[step, 1]
+        offset = plan.constants[step, 2]
+        # A tile's rows are too many for the processor to foresee, so the next tile's are asked for.
         if operation == LOAD:
             for row in range(TILE):
-                put(slots, target + row, get_at(plane, plane_row(cells, 0, corner, row)))
+                at = plane_row(cells, 0, corner, row)
+                prefetch(plane, at + 1)
+                put(slots, target + row, get_at(plane, at))
         elif operation == ADD_PLANE:
             for row in range(TILE):
                 at = plane_row(cells, 0, corner, row)
-                prefetch(plane, at + 1)  # the next tile: too many rows for the processor to foresee
+                prefetch(plane, at + 1)
                 put(slots, target + row, get(slots, target + row) + get_at(plane, at))
         elif operation == SCALE:
             for row in range(TILE):
@@ -89,7 +92,9 @@ def run_operations(
                     value = multiply_add(term, plan.constants[step, i + 1], value)
                 put(slots, target + row, value)
         elif operation == SOFTEN:
-            length, gain, shift = -1 / cap, plan.constants[step, 3], plan.constants[step, 4]
+            length = -1 / cap
+            gain = plan.constants[step, 3]
+            shift = plan.constants[step, 4]
             for row in range(TILE):
                 value = get(slots, target + row)
                 slope = multiply_add(decay(get(slots, operand + row), length), scale, offset)
@@ -99,7 +104,7 @@ def run_operations(
             for row in range(TILE):
                 value = get(slots, operand + row)
                 put(slots, target + row, where(value <= math.inf, value, 0.0))
-        else:
+        else:  # ARC_KM
             for row in range(TILE):
                 km2 = get(slots, operand + row) * 1e-6
                 arcsine = multiply_add(km2, _BEND * _BEND * 3 / 640, _BEND / 24)

@@ -1,7 +1,9 @@
 """What `Source.seen_from` gives, for every cell.
 
-A distance to a rectangle is smooth except where the nearest point reaches an edge, so most of the
-likely ruptures need to be measured at only 16 places in a tile.
+A distance to a rectangle is smooth except where the nearest point reaches an edge. So most of the
+likely ruptures are measured at only 4 x 4 nodes of a tile, one in each lane, and the sum of their
+logarithms is carried to the cells by a bicubic. The others, the *rough* ones, are measured from
+every cell. So is a given fault.
 """
 
 import math
@@ -52,10 +54,13 @@ _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _BICUBIC = np.ascontiguousarray(
     [*np.kron(_TO_POWERS, _TO_POWERS).T, np.tile(_NODES, 4), np.repeat(_NODES, 4)], np.float32
 )
-_NODES_X, _NODES_Y = 16, 17  # its last rows
+_NODES_X = 16  # its last two rows are the nodes' positions
+_NODES_Y = 17
 _SMOOTH_FROM_WIDTHS = 7.0  # of a tile: so far from a rupture, the bicubic is within about 3e-6
 # Rows of the working memory: the cells' positions, and then the bicubics.
-_X, _Y, _BICUBICS = 3 * TILE, 4 * TILE, 5 * TILE
+_X = 3 * TILE
+_Y = 4 * TILE
+_BICUBICS = 5 * TILE
 WORK_ROWS = _BICUBICS + 3
 
 
@@ -95,7 +100,8 @@ def measure_tiles(
     rectangles = ruptures.rectangles
     east_km, north_km = ruptures.epicentre_km
     for tile in queue:
-        corner, centre = tile_corner(cells, tile), position_in(tiles.spheres_m, tile)
+        corner = tile_corner(cells, tile)
+        centre = position_in(tiles.spheres_m, tile)
         place_cells(cells, corner[0], corner[1], centre, work)
         for row in range(TILE):
             cell_m = get(work, row), get(work, TILE + row), get(work, 2 * TILE + row)
@@ -117,10 +123,12 @@ def measure_tiles(
                 )
             else:
                 rrup_km2 = _squared_km(ruptures.facets, x, y)
-                rjb_km2 = variance = spread(0.0)
+                rjb_km2 = spread(0.0)
+                variance = spread(0.0)
                 if ruptures.needs_rjb:
                     rjb_km2 = _squared_km(ruptures.outlines, x, y)
-            x, y = x - east_km, y - north_km
+            x = x - east_km
+            y = y - north_km
             ahead_km = x * ruptures.heading[0] + y * ruptures.heading[1]
             ahead = ahead_km / square_root(x * x + y * y + DIRECTIVITY_FROM_KM**2)
             for plane, value in enumerate((rrup_km2, ahead, rjb_km2, variance)):
@@ -131,7 +139,8 @@ def measure_tiles(
 @helper
 def _span_km(work: Floats32, first: int) -> tuple[float, float]:
     """The middle of a tile along one axis, and half its width."""
-    low = high = get(work, first)
+    low = get(work, first)
+    high = low
     for row in range(first + 1, first + TILE):
         low = least(get(work, row), low)
         high = most(get(work, row), high)
@@ -156,7 +165,9 @@ def _sum_smooth(
     x = multiply_add(get(_BICUBIC, _NODES_X), box[0][1], box[0][0])
     y = multiply_add(get(_BICUBIC, _NODES_Y), box[1][1], box[1][0])
     least_km2 = (2 * _SMOOTH_FROM_WIDTHS) ** 2 * (box[0][1] ** 2 + box[1][1] ** 2) / 2
-    total = squares = rjb_total = spread(0.0)
+    total = spread(0.0)
+    squares = spread(0.0)
+    rjb_total = spread(0.0)
     count = 0
     for rupture in range(len(rectangles)):
         rrup, rjb = _padded_km2(rectangles, rupture, x, y)
@@ -269,6 +280,7 @@ def _beyond_km(rectangles: Floats32, rupture: int, axis: int, x: Lanes, y: Lanes
 def _flat_km(
     ruptures: Ruptures, centre: Position, cell_m: tuple[Lanes, Lanes, Lanes]
 ) -> tuple[Lanes, Lanes]:
+    """`LocalPlane.flat_km`, on lanes."""
     east = _along_km(ruptures, 0, centre, cell_m)
     north = _along_km(ruptures, 1, centre, cell_m)
     up = _along_km(ruptures, 2, centre, cell_m)
@@ -280,13 +292,15 @@ def _flat_km(
 def _along_km(
     ruptures: Ruptures, axis: int, centre: Position, cell_m: tuple[Lanes, Lanes, Lanes]
 ) -> Lanes:
-    (a, b, c), (x, y, z) = position_in(ruptures.axes, axis), ruptures.origin_m
+    (a, b, c) = position_in(ruptures.axes, axis)
+    (x, y, z) = ruptures.origin_m
     centre_m = a * (centre[0] - x) + b * (centre[1] - y) + c * (centre[2] - z)
     return (cell_m[0] * a + cell_m[1] * b + cell_m[2] * c + centre_m) * 1e-3
 
 
 @helper
 def _squared_km(facets: Facets, x: Lanes, y: Lanes) -> Lanes:
+    """`Facets.squared_km`, on lanes."""
     frames = facets.frames
     edges = facets.edges
     nearest = spread(math.inf)
@@ -297,11 +311,14 @@ def _squared_km(facets: Facets, x: Lanes, y: Lanes) -> Lanes:
         to_edge = spread(math.inf)
         side = spread(0.0 if facets.has_area[f] else 1.0)  # positive outside
         for edge in range(4):
-            du, dv = u - edges[f, edge, 0], v - edges[f, edge, 1]
-            step_u, step_v = edges[f, edge, 2], edges[f, edge, 3]
+            du = u - edges[f, edge, 0]
+            dv = v - edges[f, edge, 1]
+            step_u = edges[f, edge, 2]
+            step_v = edges[f, edge, 3]
             share = least(most(multiply_add(du, step_u, dv * step_v) * edges[f, edge, 4], 0.0), 1.0)
             side = most(multiply_add(du, step_v, dv * -step_u), side)
-            du, dv = multiply_add(share, -step_u, du), multiply_add(share, -step_v, dv)
+            du = multiply_add(share, -step_u, du)
+            dv = multiply_add(share, -step_v, dv)
             to_edge = least(multiply_add(du, du, dv * dv), to_edge)
         nearest = least(multiply_add(w, w, where(side > 0.0, to_edge, 0.0)), nearest)
     return nearest

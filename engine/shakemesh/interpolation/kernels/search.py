@@ -1,7 +1,9 @@
 """Narrowing the stations to those that can be a neighbour of some cell in a sphere.
 
 Done for a sector and then for each of its tiles, this replaces a search tree: nothing has to be
-built, or rebuilt when a station joins.
+built, or rebuilt when a station joins. If the k-th station is at d from the centre of a sphere of
+radius r, every cell in it has k stations within d + r. So no station beyond d + 2r from the centre
+can be a neighbour of any.
 """
 
 import math
@@ -20,7 +22,9 @@ from shakemesh.interpolation.kernels.geometry import (
     squared_length,
 )
 
-_SLACK = 1e-4  # far above rounding, so that stations tied for the last place all stay
+# As a share and in m. It is far above rounding, so that stations tied for the last place all stay.
+_SLACK = 1e-4
+_SHORT_ENOUGH = 4  # times k: a longer list is worth a second, finer test
 
 
 @helper
@@ -31,7 +35,9 @@ def kth_smallest(values: Floats, count: int, k: int, smallest: Floats) -> float:
         value = values[index]
         if value < smallest[k - 1]:
             for rank in range(k):  # without branches: their outcome here is random
-                smallest[rank], value = min(smallest[rank], value), max(smallest[rank], value)
+                held = smallest[rank]
+                smallest[rank] = min(held, value)
+                value = max(held, value)
     return smallest[k - 1]  # type: ignore[no-any-return]
 
 
@@ -49,7 +55,8 @@ def narrow(
 
     Returns their number, and the distance from the centre to the k-th nearest.
     """
-    keys, spans = scratch.keys, scratch.spans
+    keys = scratch.keys
+    spans = scratch.spans
     if len(pool) <= k:
         for index in range(len(pool)):
             kept[index] = pool[index]
@@ -62,9 +69,10 @@ def narrow(
     count = 0
     for index in range(len(pool)):
         key = keys[index]
-        kept[unsigned(count)], keys[unsigned(count)] = pool[index], key
+        kept[unsigned(count)] = pool[index]
+        keys[unsigned(count)] = key
         count += key <= limit
-    if count <= 4 * k:
+    if count <= _SHORT_ENOUGH * k:
         return count, kth_m
 
     # Seen from afar, a cluster keeps its order of distance across the sphere. A move of r changes
@@ -91,43 +99,44 @@ def shortlist(
     stations: Stations, group: int, k: int, sector: Sphere, tile: Sphere, scratch: Scratch
 ) -> int:
     """Narrow a group's stations for the sector, if no tile has yet, and then for the tile."""
-    first, end = stations.first_member[group], stations.first_member[group + 1]
-    listed, rows, last = (
-        scratch.sector_lists[first:end],
-        3 * (first // LANES + group),
-        scratch.last_search,
-    )
-    origin, (centre, radius_m) = sector[0], tile
+    first = stations.first_member[group]
+    end = stations.first_member[group + 1]
+    listed = scratch.sector_lists[first:end]
+    rows = 3 * (first // LANES + group)  # where this group starts in `sector_m`
+    last = scratch.last_search
+    origin, sector_radius_m = sector
+    centre, radius_m = tile
     if scratch.sector_counts[group] < 0:
-        count, last[group, 3] = narrow(
-            stations, k, stations.members[first:end], origin, sector[1], listed, scratch
-        )
+        members = stations.members[first:end]
+        count, kth_m = narrow(stations, k, members, origin, sector_radius_m, listed, scratch)
         scratch.sector_counts[group] = count
         last[group, 0], last[group, 1], last[group, 2] = origin
-        for index in range(-(-count // LANES) * LANES):
+        last[group, 3] = kth_m
+        padded = (count + LANES - 1) // LANES * LANES
+        for index in range(padded):
             for axis in range(3):
-                at_m = (
-                    stations.xyz_m[listed[index], axis] - origin[axis]
-                    if index < count
-                    else math.nan
-                )
+                at_m = math.nan  # a spare lane is within no distance
+                if index < count:
+                    at_m = stations.xyz_m[listed[index], axis] - origin[axis]
                 scratch.sector_m[rows + index // LANES * 3 + axis, index % LANES] = at_m
 
     # The k-th distance grows by no more than the move from the last search: a first cut, on lanes.
     moved_m = math.sqrt(squared_distance(position_in(last, group), centre))
-    bound = (
-        (last[group, 3] + moved_m + 2 * radius_m + _SLACK * sector[1]) * (1 + 3 * _SLACK)
-        + 3 * _SLACK
-    ) ** 2
-    pool, count = scratch.shortlist, 0
+    bound_m = last[group, 3] + moved_m + 2 * radius_m + _SLACK * sector_radius_m
+    bound = (bound_m * (1 + 3 * _SLACK) + 3 * _SLACK) ** 2
+    pool = scratch.shortlist
+    count = 0
     for start in range(0, scratch.sector_counts[group], LANES):
         x = get(scratch.sector_m, rows) - (centre[0] - origin[0])
         y = get(scratch.sector_m, rows + 1) - (centre[1] - origin[1])
         z = get(scratch.sector_m, rows + 2) - (centre[2] - origin[2])
-        within, rows = bits(squared_length(x, y, z) <= bound), rows + 3
+        rows += 3
+        within = bits(squared_length(x, y, z) <= bound)
         while within:
             pool[unsigned(count)] = listed[unsigned(start + trailing_zeros(within))]
-            within, count = within & (within - 1), count + 1
-    count, last[group, 3] = narrow(stations, k, pool[:count], centre, radius_m, pool, scratch)
+            count += 1
+            within &= within - 1  # clears its lowest bit
+    count, kth_m = narrow(stations, k, pool[:count], centre, radius_m, pool, scratch)
     last[group, 0], last[group, 1], last[group, 2] = centre
+    last[group, 3] = kth_m
     return count

@@ -1,16 +1,27 @@
 """Sums of exp(-d / range) over many stations, which is what a kriged field is.
 
 A sector's far stations are summed at its 16 x 16 nodes, and interpolated to those of its quarters,
-which add the stations that are far from them; and so on down to a tile, which has few left.
+which add the stations that are far from them; and so on down to a tile, which has few left. Level 0
+is a tile, and each level above has squares twice as wide. A square's sums are kept while its tiles
+are done. All this is done for each patch, and the patches are then blended by their shares.
 """
 
 import math
 from typing import NamedTuple
 
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
-from shakemesh.core.runtime.compiling import helper, kernel
+from shakemesh.core.runtime.compiling import helper, kernel, unsigned
 from shakemesh.core.runtime.elementary import decay
-from shakemesh.core.runtime.lanes import get, least, most, multiply_add, put, spread, square_root
+from shakemesh.core.runtime.lanes import (
+    get,
+    least,
+    most,
+    multiply_add,
+    prefetch,
+    put,
+    spread,
+    square_root,
+)
 from shakemesh.geostatistics.patches import Patches
 from shakemesh.interpolation.kernels.arguments import TILE, Cells, Scratch, Stations, Tiles
 from shakemesh.interpolation.kernels.geometry import (
@@ -23,14 +34,20 @@ from shakemesh.interpolation.kernels.geometry import (
     squared_distance,
     squared_length,
     tile_corner,
+    tile_sphere,
 )
-from shakemesh.interpolation.kernels.lattice import LEVELS, NEAR_RADII, Ladder, add_interpolated
+from shakemesh.interpolation.kernels.lattice import (
+    LEVELS,
+    NEAR_RADII,
+    NestedLattices,
+    add_interpolated,
+)
 from shakemesh.interpolation.kernels.operations import plane_row
 from shakemesh.interpolation.kernels.weighted_mean import sum_row
 from shakemesh.interpolation.kernels.weights import place_stations, row_position_m
 
 
-class Rungs(NamedTuple):
+class SquareSums(NamedTuple):
     """Working memory: for each level, the square that was last summed."""
 
     square: Ints  # the number of its first tile
@@ -48,11 +65,11 @@ def sum_tiles(
     first_of_sector: Ints,
     patches: Patches,
     stations: Stations,
-    ladder: Ladder,
+    lattices: NestedLattices,
     planes: Floats32,
     plane_of: Ints,
     written: Flags,
-    rungs: Rungs,
+    squares: SquareSums,
     scratch: Scratch,
 ) -> None:
     """Write the field to its planes, or add it in the tiles that are `written` already.
@@ -66,28 +83,24 @@ def sum_tiles(
         for patch in range(len(patches.offsets)):
             if not reaches(patches.borders[patch], whole):
                 continue
-            count = rungs.near_count[LEVELS] = patches.first[patch + 1] - patches.first[patch]
+            count = patches.first[patch + 1] - patches.first[patch]
+            squares.near_count[LEVELS] = count
             for index in range(count):
-                rungs.near[LEVELS, index] = patches.first[patch] + index
+                squares.near[LEVELS, index] = patches.first[patch] + index
             for level in range(LEVELS):
-                rungs.square[level] = -1
+                squares.square[level] = -1
             for tile in sector_tiles:
-                centre = position_in(tiles.spheres_m, tile)
-                sphere = centre, tiles.spheres_m[tile, 3]
-                if reaches(patches.borders[patch], sphere):
-                    corner = tile_corner(cells, tile)
-                    _sum_down(cells, corner, centre, patches, stations, ladder, rungs, scratch)
-                    _find_share(patches.borders[patch], sphere, rungs.share, scratch)
-                    _store(
-                        cells,
-                        corner,
-                        patches.offsets[patch],
-                        planes,
-                        plane_of,
-                        written[tile],
-                        rungs,
-                    )
-                    written[tile] = True
+                sphere = tile_sphere(tiles, tile)
+                if not reaches(patches.borders[patch], sphere):
+                    continue
+                corner = tile_corner(cells, tile)
+                for row in range(TILE):  # the tile comes from memory while it is summed
+                    prefetch(planes.ctypes.data, plane_row(cells, plane_of[0], corner, row))
+                _sum_down(cells, corner, sphere[0], patches, stations, lattices, squares, scratch)
+                _find_share(patches.borders[patch], sphere, squares.share, scratch)
+                offsets = patches.offsets[patch]
+                _store(cells, corner, offsets, planes, plane_of, written[tile], squares)
+                written[tile] = True
 
 
 @helper
@@ -104,7 +117,7 @@ def reaches(borders: Floats, sphere: Sphere) -> bool:
 @kernel
 def mark_reached(tiles: Tiles, borders: Floats, reached: Flags) -> None:
     for tile in range(len(reached)):
-        sphere = position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
+        sphere = tile_sphere(tiles, tile)
         for patch in range(len(borders)):
             reached[tile] |= reaches(borders[patch], sphere)
 
@@ -122,65 +135,79 @@ def _sum_down(
     tile_centre: Position,
     patches: Patches,
     stations: Stations,
-    ladder: Ladder,
-    rungs: Rungs,
+    lattices: NestedLattices,
+    squares: SquareSums,
     scratch: Scratch,
 ) -> None:
     """Leaves the tile's sums in level 0, and its cells in the scratch."""
-    top_level, columns = LEVELS - 1 if ladder.usable else 0, patches.weights.shape[1]
+    top_level = LEVELS - 1 if lattices.usable else 0
+    columns = patches.weights.shape[1]
     for level in range(top_level, -1, -1):
         side = TILE << level
-        top, left = corner[0] // side * side, corner[1] // side * side
+        top = corner[0] // side * side
+        left = corner[1] // side * side
         square = top * cells.tile_columns + left // TILE
-        if rungs.square[level] == square:
+        if squares.square[level] == square:
             continue
-        rungs.square[level], centre, border = square, tile_centre, -1.0
+        squares.square[level] = square
+        centre = tile_centre
+        border = -1.0  # a tile sums all the stations that are left
         if level:
-            centre, border = _place_nodes(cells, ladder, level, top, left, scratch)
+            centre, border = _place_nodes(cells, lattices, level, top, left, scratch)
         else:
             place_cells(cells, top, left, centre, scratch.cell_m)
-        above, far, near = level + 1 if level < top_level else LEVELS, 0, 0
-        for station in rungs.near[above, : rungs.near_count[above]]:
-            scratch.shortlist[far] = scratch.active[far] = rungs.near[level, near] = station
-            is_near = squared_distance(position_in(stations.xyz_m, station), centre) <= border
-            far, near = far + (not is_near), near + is_near
-        rungs.near_count[level], sums = near, rungs.at_nodes[level]
+        above = level + 1 if level < top_level else LEVELS
+        far = 0
+        near = 0
+        for station in squares.near[above, : squares.near_count[above]]:
+            scratch.shortlist[unsigned(far)] = station
+            scratch.active[unsigned(far)] = station
+            squares.near[level, unsigned(near)] = station
+            at = position_in(stations.xyz_m, unsigned(station))
+            is_near = squared_distance(at, centre) <= border
+            far += not is_near
+            near += is_near
+        squares.near_count[level] = near
+        sums = squares.at_nodes[level]
         _sum_square(stations, far, centre, patches.range_m, sums, scratch)
         if level < top_level:
-            by_cell = ladder.by_cell[_step(cells.tile_rows, 0, above, top) :]
-            by_node = ladder.by_node[_step(cells.tile_columns, 1, above, left) :]
+            by_cell = lattices.by_cell[_weights_row(cells.tile_rows, 0, above, top) :]
+            by_node = lattices.by_node[_weights_row(cells.tile_columns, 1, above, left) :]
             for row in range(0, columns * TILE, TILE):
                 add_interpolated(
-                    by_cell, by_node, rungs.at_nodes[above][row:], sums[row:], scratch.lines
+                    by_cell, by_node, squares.at_nodes[above][row:], sums[row:], scratch.lines
                 )
 
 
 @helper
 def _is_last(tile_count: int, level: int, cell: int) -> int:
-    return int((cell // (TILE << level) + 1) << level >= tile_count)
+    """1 if the square that holds this cell is the last along its axis, and else 0."""
+    square = cell // (TILE << level)
+    return int(((square + 1) << level) >= tile_count)
 
 
 @helper
-def _step(tile_count: int, axis: int, level: int, cell: int) -> int:
-    """Where the ladder has the weights from a square to its half that holds this cell."""
-    half = cell // (TILE << level >> 1) % 2
+def _weights_row(tile_count: int, axis: int, level: int, cell: int) -> int:
+    """The first row of the weights from a square to its half that holds this cell."""
+    half = cell // ((TILE << level) // 2) % 2
     return (((axis * LEVELS + level) * 2 + _is_last(tile_count, level, cell)) * 2 + half) * TILE
 
 
 @helper
 def _place_nodes(
-    cells: Cells, ladder: Ladder, level: int, top: int, left: int, scratch: Scratch
+    cells: Cells, lattices: NestedLattices, level: int, top: int, left: int, scratch: Scratch
 ) -> tuple[Position, float]:
     """Where a tile's cells would be. Returns their centre, and the square of where far begins."""
-    rows = ladder.nodes[0, level, _is_last(cells.tile_rows, level, top)]
-    columns = ladder.nodes[1, level, _is_last(cells.tile_columns, level, left)]
+    rows = lattices.nodes[0, level, _is_last(cells.tile_rows, level, top)]
+    columns = lattices.nodes[1, level, _is_last(cells.tile_columns, level, left)]
     centre = cell_position_m(cells, top + rows[-1] // 2, left + columns[-1] // 2)
-    farthest = 0.0
     for row in range(TILE):
         for lane in range(TILE):
-            at = cell_position_m(cells, top + rows[row], left + columns[lane])
-            for axis in range(3):
-                scratch.cell_m[axis * TILE + row, lane] = at[axis] - centre[axis]
+            at = cell_position_m(cells, unsigned(top + rows[row]), unsigned(left + columns[lane]))
+            scratch.cell_m[row, lane] = at[0] - centre[0]
+            scratch.cell_m[TILE + row, lane] = at[1] - centre[1]
+            scratch.cell_m[2 * TILE + row, lane] = at[2] - centre[2]
+    farthest = 0.0
     for row in (top, top + rows[-1]):
         for column in (left, left + columns[-1]):
             farthest = max(farthest, squared_distance(cell_position_m(cells, row, column), centre))
@@ -198,20 +225,31 @@ def _sum_square(
 ) -> None:
     place_stations(stations, count, centre, scratch)
     station_m = scratch.station_m
+    has_one_column = stations.values.shape[1] == 1
     for row in range(TILE):
         x, y, z = row_position_m(scratch, row)
+        first = spread(0.0)  # one column is summed at once, which saves a pass
         for i in range(count):
             squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
-            put(scratch.weights, i, decay(square_root(squared), range_m))
-        sum_row(stations, 0, count, spread(1.0), row, sums, scratch)
+            weight = decay(square_root(squared), range_m)
+            if has_one_column:
+                first = multiply_add(weight, stations.values[unsigned(scratch.active[i]), 0], first)
+            else:
+                put(scratch.weights, i, weight)
+        if has_one_column:
+            put(sums, row, first)
+        else:
+            sum_row(stations, 0, count, spread(1.0), row, sums, scratch)
 
 
 @helper
 def _find_share(borders: Floats, sphere: Sphere, shares: Floats32, scratch: Scratch) -> None:
+    """The patch's share of each cell: the product of a smooth step across each of its borders."""
     for row in range(TILE):
         put(shares, row, 1.0)
     for index in range(len(borders)):
-        (a, b, c), middle = position_in(borders, index), _rise(borders, index, sphere[0])
+        (a, b, c) = position_in(borders, index)
+        middle = _rise(borders, index, sphere[0])
         if middle - math.sqrt(a * a + b * b + c * c) * sphere[1] >= 1:
             continue
         for row in range(TILE):
@@ -229,12 +267,11 @@ def _store(
     planes: Floats32,
     plane_of: Ints,
     adding: bool,
-    rungs: Rungs,
+    squares: SquareSums,
 ) -> None:
     for column in range(len(offsets)):
         for row in range(TILE):
             at = plane_row(cells, plane_of[column], corner, row)
-            value = (get(rungs.at_nodes[0], column * TILE + row) + offsets[column]) * get(
-                rungs.share, row
-            )
+            field = get(squares.at_nodes[0], column * TILE + row) + offsets[column]
+            value = field * get(squares.share, row)
             put(planes, at, value + get(planes, at) if adding else value)

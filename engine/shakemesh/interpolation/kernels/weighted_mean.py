@@ -23,10 +23,11 @@ from shakemesh.interpolation.kernels.weights import (
     CLOSE_SHARE,
     ROUNDING,
     TIE_M,
+    between_rows_m,
     gather_within,
+    kth_bounds_m,
     kth_contested,
     row_position_m,
-    row_step_m,
     weigh_all,
     weigh_exactly,
     weigh_nearest,
@@ -45,22 +46,20 @@ def mean_over_tile(
     scratch: Scratch,
 ) -> float:
     """Fill the group's slots from the shortlist. Returns the farthest neighbour's distance."""
-    selecting = (
-        stations.first_member[group + 1] - stations.first_member[group] > stations.neighbours
-    )
-    active, kth_m, farthest_m = count, spread(math.inf), spread(0.0)
+    members = stations.first_member[group + 1] - stations.first_member[group]
+    selecting = members > stations.neighbours
+    active = count
+    kth_m = spread(math.inf)
+    farthest_m = spread(0.0)
     for index in range(count):
         scratch.active[index] = scratch.shortlist[index]
 
     for row in range(TILE):
-        unsure = 0
+        unsure = 0  # the cells to redo in float64, as bits
         if selecting:
-            # The k-th distance changes by no more than the step from the row before.
-            step_m = multiply_add(row_step_m(scratch, row), 1.0001, 1e-4 * (radius_m + 1))
-            low_m = most(kth_m * 0.9999 - step_m, 0.0) if row else spread(0.0)
-            active, contested, nearest = gather_within(
-                count, row, low_m, kth_m * 1.0001 + step_m, scratch
-            )
+            step_m = between_rows_m(scratch, row, max(row - 1, 0))
+            low_m, high_m = kth_bounds_m(kth_m, step_m, radius_m, row)
+            active, contested, nearest = gather_within(count, row, low_m, high_m, scratch)
             kth = kth_contested(contested, stations.neighbours - (active - contested), scratch)
             kth_m = square_root(kth)
             rounding_m = multiply_add(kth_m, ROUNDING, ROUNDING * radius_m + 2 * TIE_M)
@@ -72,6 +71,7 @@ def mean_over_tile(
         close = nearest <= (CLOSE_SHARE * radius_m + TIE_M) ** 2
         unsure |= bits(close)
         if unsure:
+            # A single lane can be changed only in memory.
             put(scratch.ranked, 0, total)
             put(scratch.ranked, 1, nearest)
             for lane in range(LANES):
@@ -79,20 +79,14 @@ def mean_over_tile(
                     cell: Position = cell_position_m(cells, corner[0] + row, corner[1] + lane)
                     scratch.ranked[1, lane] = weigh_exactly(stations, active, lane, cell, scratch)
                     scratch.ranked[0, lane] = 1
-            total, nearest = get(scratch.ranked, 0), where(close, get(scratch.ranked, 1), nearest)
+            total = get(scratch.ranked, 0)
+            nearest = where(close, get(scratch.ranked, 1), nearest)
 
         nearest_row = nearest_slot * TILE + row
         put(scratch.slots, nearest_row, least(get(scratch.slots, nearest_row), nearest))
         in_range = nearest <= stations.max_distance_m * stations.max_distance_m
-        sum_row(
-            stations,
-            group,
-            active,
-            where(in_range, 1.0 / total, math.nan),
-            row,
-            scratch.slots,
-            scratch,
-        )
+        scale = where(in_range, 1.0 / total, math.nan)
+        sum_row(stations, group, active, scale, row, scratch.slots, scratch)
 
     return largest_lane(farthest_m, scratch)
 
@@ -138,12 +132,19 @@ def sum_row(
     sums: Floats32,
     scratch: Scratch,
 ) -> None:
-    values, slots = stations.values, stations.slots
-    column, end = stations.first_column[group], stations.first_column[group + 1]
+    """For each of the group's columns: the weighted sum of the active stations, times `scale`."""
+    values = stations.values
+    slots = stations.slots
+    column = stations.first_column[group]
+    end = stations.first_column[group + 1]
     while column + 4 <= end:  # four sums at once share each load and hide each other's latency
-        a = b = c = d = spread(0.0)
+        a = spread(0.0)
+        b = spread(0.0)
+        c = spread(0.0)
+        d = spread(0.0)
         for index in range(active):
-            weight, station = get(scratch.weights, index), unsigned(scratch.active[index])
+            weight = get(scratch.weights, index)
+            station = unsigned(scratch.active[index])
             a = multiply_add(weight, values[station, unsigned(column)], a)
             b = multiply_add(weight, values[station, unsigned(column + 1)], b)
             c = multiply_add(weight, values[station, unsigned(column + 2)], c)

@@ -1,5 +1,8 @@
 """1/r² weights of the nearest stations, for one row of a tile at a time.
 
+The row before bounds each cell's k-th distance. A station that may be within it for some cell is
+*active*, and one that may also be beyond it for another is *contested*. Only those are ranked.
+
 The work is float32. Where that cannot tell which station is the last neighbour, or a cell is
 almost on a station, the cell is done again in float64.
 """
@@ -13,6 +16,7 @@ from shakemesh.core.runtime.lanes import (
     get,
     least,
     most,
+    multiply_add,
     put,
     spread,
     square_root,
@@ -30,6 +34,7 @@ from shakemesh.interpolation.kernels.search import kth_smallest
 TIE_M = 1e-6  # distances that differ by less are equal
 ROUNDING = 1e-6  # float32's error in a distance, as a share of it plus the tile's radius
 CLOSE_SHARE = 0.004  # nearer than this share of the radius, rounding would show in the weight
+BOUND_SLACK = 1e-4  # widens a bound on a distance, as the same share: far more than rounding
 
 
 @helper
@@ -37,7 +42,8 @@ def place_stations(stations: Stations, count: int, centre: Position, scratch: Sc
     """Measure the shortlist from the tile's centre, and mark repeats of a position."""
     previous = (math.inf, math.inf, math.inf)
     for index in range(count):
-        x, y, z = position = position_in(stations.xyz_m, scratch.shortlist[index])
+        position = position_in(stations.xyz_m, scratch.shortlist[index])
+        x, y, z = position
         scratch.station_m[index, 0] = x - centre[0]
         scratch.station_m[index, 1] = y - centre[1]
         scratch.station_m[index, 2] = z - centre[2]
@@ -55,13 +61,24 @@ def row_position_m(scratch: Scratch, row: int) -> tuple[Lanes, Lanes, Lanes]:
 def weigh_all(count: int, row: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
     """Weigh the whole shortlist. Returns the total weight and the nearest squared distance."""
     x, y, z = row_position_m(scratch, row)
-    station_m, total, nearest = scratch.station_m, spread(0.0), spread(math.inf)
+    station_m = scratch.station_m
+    total = spread(0.0)
+    nearest = spread(math.inf)
     for i in range(count):
         squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
         weight = 1.0 / squared
         put(scratch.weights, i, weight)
-        total, nearest = total + weight, least(nearest, squared)
+        total = total + weight
+        nearest = least(nearest, squared)
     return total, nearest
+
+
+@helper
+def kth_bounds_m(kth_m: Lanes, moved_m: Lanes, radius_m: float, row: int) -> tuple[Lanes, Lanes]:
+    """The k-th distance changes by no more than a cell's move. In row 0 it must be infinite."""
+    moved_m = multiply_add(moved_m, 1 + BOUND_SLACK, BOUND_SLACK * (radius_m + 1))
+    low_m = most(kth_m * (1 - BOUND_SLACK) - moved_m, 0.0) if row else spread(0.0)
+    return low_m, kth_m * (1 + BOUND_SLACK) + moved_m
 
 
 @helper
@@ -73,16 +90,23 @@ def gather_within(
     Returns how many they are, how many of them are contested, and the nearest squared distance.
     """
     x, y, z = row_position_m(scratch, row)
-    station_m, low, high = scratch.station_m, low_m * low_m, high_m * high_m
-    active, contested, nearest = 0, 0, spread(math.inf)
+    station_m = scratch.station_m
+    low = low_m * low_m
+    high = high_m * high_m
+    active = 0
+    contested = 0
+    nearest = spread(math.inf)
     for i in range(count):
         squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
         put(scratch.weights, active, squared)
         put(scratch.contested, contested, squared)
         scratch.active[unsigned(active)] = scratch.shortlist[i]
         scratch.distinct[unsigned(active)] = station_m[i, 3]
-        within, nearest = bits(squared <= high) != 0, least(nearest, squared)
-        active, contested = active + within, contested + (within & (bits(low <= squared) != 0))
+        nearest = least(nearest, squared)
+        may_count = bits(squared <= high) != 0
+        may_not_count = bits(low <= squared) != 0
+        active += may_count
+        contested += may_count & may_not_count
     return active, contested, nearest
 
 
@@ -93,20 +117,32 @@ def kth_contested(contested: int, k: int, scratch: Scratch) -> Lanes:
     r7 = spread(math.inf)
     if k <= 8:
         # Ranks that are not needed start out taken, so the answer is always in the last.
-        r0, r1, r2 = _start(k, 8), _start(k, 7), _start(k, 6)
-        r3, r4, r5, r6 = _start(k, 5), _start(k, 4), _start(k, 3), _start(k, 2)
+        r0 = _start(k, 8)
+        r1 = _start(k, 7)
+        r2 = _start(k, 6)
+        r3 = _start(k, 5)
+        r4 = _start(k, 4)
+        r5 = _start(k, 3)
+        r6 = _start(k, 2)
         if k <= 5:
             for index in range(contested):
                 new = get(scratch.contested, index)
-                r7, r6 = least(r7, most(r6, new)), least(r6, most(r5, new))
-                r5, r4, r3 = least(r5, most(r4, new)), least(r4, most(r3, new)), least(r3, new)
+                r7 = least(r7, most(r6, new))
+                r6 = least(r6, most(r5, new))
+                r5 = least(r5, most(r4, new))
+                r4 = least(r4, most(r3, new))
+                r3 = least(r3, new)
             return r7
         for index in range(contested):
             new = get(scratch.contested, index)
-            r7, r6 = least(r7, most(r6, new)), least(r6, most(r5, new))
-            r5, r4 = least(r5, most(r4, new)), least(r4, most(r3, new))
-            r3, r2 = least(r3, most(r2, new)), least(r2, most(r1, new))
-            r1, r0 = least(r1, most(r0, new)), least(r0, new)
+            r7 = least(r7, most(r6, new))
+            r6 = least(r6, most(r5, new))
+            r5 = least(r5, most(r4, new))
+            r4 = least(r4, most(r3, new))
+            r3 = least(r3, most(r2, new))
+            r2 = least(r2, most(r1, new))
+            r1 = least(r1, most(r0, new))
+            r0 = least(r0, new)
         return r7
     for rank in range(k):
         put(ranked, rank, math.inf)
@@ -129,9 +165,12 @@ def weigh_nearest(
     active: int, kth_m: Lanes, rounding_m: Lanes, scratch: Scratch
 ) -> tuple[Lanes, int]:
     """Turn squared distances into weights. Returns their total, and the lanes with a near tie."""
-    outer_m, inner_m = kth_m + rounding_m, most(kth_m - rounding_m, 0.0)
-    outer, inner = outer_m * outer_m, inner_m * inner_m
-    total, contenders = spread(0.0), spread(0.0)
+    outer_m = kth_m + rounding_m
+    inner_m = most(kth_m - rounding_m, 0.0)
+    outer = outer_m * outer_m
+    inner = inner_m * inner_m
+    total = spread(0.0)
+    contenders = spread(0.0)
     for index in range(active):
         squared = get(scratch.weights, index)
         counts = squared <= outer
@@ -148,7 +187,9 @@ def weigh_exactly(
     stations: Stations, active: int, lane: int, cell: Position, scratch: Scratch
 ) -> float:
     """Redo one cell's weights in float64, summing to 1. Returns its nearest squared distance."""
-    squared, nearest, limit = scratch.keys, math.inf, math.inf
+    squared = scratch.keys
+    nearest = math.inf
+    limit = math.inf
     for index in range(active):
         squared[index] = squared_distance(position_in(stations.xyz_m, scratch.active[index]), cell)
         nearest = min(nearest, squared[index])
@@ -165,8 +206,8 @@ def weigh_exactly(
 
 
 @helper
-def row_step_m(scratch: Scratch, row: int) -> Lanes:
-    """How far each cell is from the one in the row before."""
+def between_rows_m(scratch: Scratch, row: int, other: int) -> Lanes:
+    """How far each cell is from the one in the other row."""
     x, y, z = row_position_m(scratch, row)
-    last_x, last_y, last_z = row_position_m(scratch, max(row - 1, 0))
+    last_x, last_y, last_z = row_position_m(scratch, other)
     return square_root(squared_length(x - last_x, y - last_y, z - last_z))

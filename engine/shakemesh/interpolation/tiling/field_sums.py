@@ -10,7 +10,7 @@ from shakemesh.core.geometry.geodesy import earth_centred_m
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.runtime.threads import run_all
 from shakemesh.interpolation.kernels.arguments import TILE, Stations, new_scratch
-from shakemesh.interpolation.kernels.lattice import LEVELS, ladder_for
+from shakemesh.interpolation.kernels.lattice import LEVELS, nested_lattices_for
 from shakemesh.interpolation.tiling.target import TiledTarget
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def sum_field(
     tiled: TiledTarget, patches: "Patches", planes: Floats32, plane_of: Ints, adding: bool = False
 ) -> Flags:
     """Write each column to its plane, or add it where the patches reach. Returns those tiles."""
-    from shakemesh.interpolation.kernels.sums import Rungs, mark_reached, sum_tiles
+    from shakemesh.interpolation.kernels.sums import SquareSums, mark_reached, sum_tiles
 
     columns, most = patches.weights.shape[1], int(np.diff(patches.first).max())
     none = np.empty(0, np.int64)
@@ -38,20 +38,20 @@ def sum_field(
         1,
         0.0,
     )
-    ladder, rows = ladder_for(tiled.target.shape), planes.reshape(-1, TILE)
+    lattices, rows = nested_lattices_for(tiled.target.shape), planes.reshape(-1, TILE)
     written, reached = (np.full(len(tiled.tiles.stale), x) for x in (adding, not adding))
     if adding:
         mark_reached(tiled.tiles, patches.borders, reached)
 
     def work(queue: Ints, first_of_sector: Ints) -> None:
-        rungs = Rungs(
+        squares = SquareSums(
             np.empty(LEVELS, np.int64), aligned((LEVELS, columns * TILE, TILE)),
             np.empty((LEVELS + 1, most + 1), np.int64), np.empty(LEVELS + 1, np.int64),
             aligned((TILE, TILE)),
         )  # fmt: skip
         sum_tiles(
-            tiled.cells, tiled.tiles, queue, first_of_sector, patches, stations, ladder, rows,
-            plane_of, written, rungs, new_scratch(stations, 0),
+            tiled.cells, tiled.tiles, queue, first_of_sector, patches, stations, lattices, rows,
+            plane_of, written, squares, new_scratch(stations, 0),
         )  # fmt: skip
 
     tiled.share_out(tiled.square_by_square(reached), work)

@@ -1,4 +1,9 @@
-"""Refitting the attenuation relations to one event's bedrock values."""
+"""Refitting the attenuation relations to one event's bedrock values.
+
+First the source is settled, on the mean of a few columns: the stated one is checked against the
+readings, or one is searched for. Then each column's coefficients are refitted by generalised least
+squares, with the published ones as their prior.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -25,6 +30,7 @@ from shakemesh.earthquake.source import Source
 from shakemesh.earthquake.trend import (
     ABSORPTION,
     DISTANCES_KM,
+    LEVEL,
     PREDICTORS,
     predictors,
     spreads_for,
@@ -34,11 +40,25 @@ from shakemesh.geostatistics.dual import solve_whole
 from shakemesh.geostatistics.kriging import SLOPE_SPREAD, refitted, root_of
 from shakemesh.interpolation.outliers import departures, robust_covariance
 
-_MOST_FOR_SOURCE, _MOST_FOR_SLOPES, _MOST_COLUMNS = 256, 400, 4
-_LEAST_TO_LOCATE = 4
-# A fitted source comes in by degrees between these, in ln of the odds against having none.
-_FIRST_EVIDENCE, _FULL_EVIDENCE = 0.0, 4.0
-_DOUBTING_EVIDENCE, _CONTRADICTING_EVIDENCE, _CONTRADICTING_FACTOR = 4.0, 9.0, 5.0
+# The cost grows with the square of the stations, or faster, so a sample of them serves.
+_MOST_FOR_SOURCE = 256
+_MOST_FOR_SLOPES = 400
+_MOST_COLUMNS = 4  # in the mean on which the source is settled
+_NEARLY_FULL_SHARE = 0.8  # of the fullest column's readings, which those columns must have
+_LEAST_TO_LOCATE = 4  # stations
+_LEAST_TO_CONTRADICT = 3  # stations, so that their median is not one faulty reading
+# Evidence is ln of the odds on a source against none. A fitted one comes in between these two.
+_FIRST_EVIDENCE = 0.0
+_FULL_EVIDENCE = 4.0  # 55 to 1
+# By how much another explanation must beat the stated source.
+_DOUBTING_EVIDENCE = 4.0  # at a rough look, for a full search to be made
+_CONTRADICTING_EVIDENCE = 9.0  # after that search: 8,000 to 1
+# Readings contradict a magnitude if they are off by this factor, times e for each so many km.
+_CONTRADICTING_FACTOR = 5.0
+_KM_PER_LN_OF_DOUBT = 200.0  # the relations are less sure far away
+_MOST_LN_OF_DOUBT = 3.0
+# Irrational multipliers, which turn a position in metres into an evenly spread fraction.
+_HASH_PER_M = np.array([0.7548776662, 0.5698402910, 0.6180339887])
 _LEARNT_SIGMAS = 3.0  # of the scatter among a network's earthquakes, which is no contradiction
 _ANY_LEVEL = 10.0  # the spread in ln, where the magnitude itself came from the readings
 _LEAST_CHANGE = 0.05  # in ln: a learnt attenuation that changes less is not worth naming
@@ -64,6 +84,14 @@ class FittedTrend:
     nearest_km2: float = 0.0  # of the stations to the source, squared
     coefficients: dict[Column, Floats] = field(default_factory=dict)
     covariances: dict[Column, Floats] = field(default_factory=dict)
+    fitted_at: tuple[Floats, Floats] | None = None  # the stations' positions, and their predictors
+
+    def predictors_at(self, xyz_m: Floats) -> Floats:
+        """Places x PREDICTORS. A map asks again for those of the fit, which are slow to find."""
+        assert self.source
+        if self.fitted_at and np.array_equal(xyz_m, self.fitted_at[0]):
+            return self.fitted_at[1]
+        return predictors(*self.source.seen_from(xyz_m)[:3])
 
 
 @linear_algebra(_MOST_FOR_SLOPES)
@@ -73,43 +101,56 @@ def fit_trend(
     """With `may_overrule`, an earthquake that the readings contradict gives way to a fitted one."""
     if not values.columns:
         return FittedTrend("none: these measures do not fall with distance")
-    levels, warnings = _levels(values), ()
+    levels = _levels(values)
     can_locate = len(levels.ln_level) >= _LEAST_TO_LOCATE
-    if told.is_located or told.rupture:
-        source, evidence = infer_source(told, levels, last)
-        # A full search for a better source is slow, so it takes a hint that there is one.
-        is_doubted = (
-            can_locate and max(rough_evidence(source, levels), 0) - evidence > _DOUBTING_EVIDENCE
-        )
-        mismatch = _level_mismatch(source, levels)
-        has_rival = is_doubted or (mismatch and can_locate)
-        rival = infer_source(Earthquake(), levels, last) if has_rival else None
-        if contradiction := mismatch or _place_mismatch(source, evidence, rival):
-            outcome = "so it is not used" if may_overrule else "but it is used as given"
-            warnings = (
-                f"the readings contradict the stated earthquake, {outcome}: {contradiction}",
-            )  # type: ignore[assignment]
-        if not (contradiction and may_overrule):
-            return _refit(source, 1.0, values, warnings)
-    else:
-        rival = infer_source(told, levels, last) if can_locate else None
-    if not rival or rival[1] <= _FIRST_EVIDENCE:
+    if not (told.is_located or told.rupture):
+        found = infer_source(told, levels, last) if can_locate else None
+        return _with_found_source(found, values, ())
+
+    source, evidence = infer_source(told, levels, last)
+    mismatch = _level_mismatch(source, levels)
+    # A full search for a better source is slow, so it takes a hint that there is one.
+    found = None
+    if can_locate and (mismatch or _is_doubted(source, evidence, levels)):
+        found = infer_source(Earthquake(), levels, last)
+    contradiction = mismatch or _place_mismatch(source, evidence, found)
+    if not contradiction:
+        return _refit(source, 1.0, values, ())
+    outcome = "so it is not used" if may_overrule else "but it is used as given"
+    warnings = (f"the readings contradict the stated earthquake, {outcome}: {contradiction}",)
+    if may_overrule:
+        return _with_found_source(found, values, warnings)
+    return _refit(source, 1.0, values, warnings)
+
+
+def _is_doubted(source: Source, evidence: float, levels: Levels) -> bool:
+    """Whether, at a rough look, another place or no source at all is much likelier."""
+    return max(rough_evidence(source, levels), 0) - evidence > _DOUBTING_EVIDENCE
+
+
+def _with_found_source(
+    found: tuple[Source, float] | None, values: BedrockValues, warnings: tuple[str, ...]
+) -> FittedTrend:
+    """The trend is as strong as the evidence for that source."""
+    if not found or found[1] <= _FIRST_EVIDENCE:
         return FittedTrend("none: the readings show no source", warnings)
-    strength = min((rival[1] - _FIRST_EVIDENCE) / (_FULL_EVIDENCE - _FIRST_EVIDENCE), 1.0)
-    return _refit(rival[0], strength, values, warnings)
+    source, evidence = found
+    strength = min((evidence - _FIRST_EVIDENCE) / (_FULL_EVIDENCE - _FIRST_EVIDENCE), 1.0)
+    return _refit(source, strength, values, warnings)
 
 
 def _levels(values: BedrockValues) -> Levels:
     counts = (~np.isnan(values.ln_values)).sum(axis=0)
     if values.measured is not None:
         counts = values.measured
-    full = np.flatnonzero(counts >= 0.8 * counts.max())
+    full = np.flatnonzero(counts >= _NEARLY_FULL_SHARE * counts.max())
     chosen = full[np.unique(np.linspace(0, len(full) - 1, _MOST_COLUMNS).round().astype(int))]
     level = values.ln_values[:, chosen].mean(axis=1)
     rows = np.flatnonzero(~np.isnan(level))
     added_variance = departures(values.xyz_m[rows], level[rows, None]).added_variance
     kept = _sample(values.xyz_m[rows], _MOST_FOR_SOURCE)
-    rows, columns = rows[kept], tuple(values.columns[index] for index in chosen)
+    rows = rows[kept]
+    columns = tuple(values.columns[index] for index in chosen)
     covariate = values.covariate[np.ix_(rows, chosen)].mean(axis=1)
     return Levels(
         values.xyz_m[rows],
@@ -123,17 +164,21 @@ def _levels(values: BedrockValues) -> Levels:
 
 
 def _sample(xyz_m: Floats, most: int, rarity: Floats | float = 1.0) -> Ints:
-    """By a lot that each position draws, so that one more station changes it by one at most."""
-    lots = (np.round(xyz_m) * [0.7548776662, 0.5698402910, 0.6180339887]).sum(axis=1) % 1
-    return np.sort(np.argsort(lots * rarity, kind="stable")[:most])
+    """By a hash of each position, so that one more station changes the sample by one at most.
+
+    A station with twice the `rarity` is half as likely to be taken.
+    """
+    fractions = (np.round(xyz_m) * _HASH_PER_M).sum(axis=1) % 1
+    return np.sort(np.argsort(fractions * rarity, kind="stable")[:most])
 
 
 def _level_mismatch(source: Source, levels: Levels) -> str:
-    if len(levels.ln_level) < 3:
+    """How the nearest third of the readings contradict the magnitude; "" if they do not."""
+    if len(levels.ln_level) < _LEAST_TO_CONTRADICT:
         return ""
     seen = source.seen_from(levels.xyz_m)
     squared_km = seen[0]
-    near = np.argsort(squared_km)[: max(len(squared_km) // 3, 3)]
+    near = np.argsort(squared_km)[: max(len(squared_km) // 3, _LEAST_TO_CONTRADICT)]
     trends = [
         expected_trend(c, source.quake, source.top_km, levels.vref_m_s, levels.learnt)
         for c in levels.columns
@@ -146,8 +191,7 @@ def _level_mismatch(source: Source, levels: Levels) -> str:
         covariances = [levels.learnt.covariance_for(c, source.quake) for c in levels.columns]
         variance = np.einsum("si,ij,sj->s", design, np.mean(covariances, axis=0), design).mean()
         allowed = math.sqrt(allowed**2 + _LEARNT_SIGMAS**2 * variance)
-    # The relations are less sure far away.
-    if abs(miss) < allowed + min(away_km / 200, 3):
+    if abs(miss) < allowed + min(away_km / _KM_PER_LN_OF_DOUBT, _MOST_LN_OF_DOUBT):
         return ""
     return (
         f"about {away_km:,.0f} km from it they are {math.exp(min(abs(miss), 50)):.2g} times "
@@ -156,12 +200,16 @@ def _level_mismatch(source: Source, levels: Levels) -> str:
     )
 
 
-def _place_mismatch(source: Source, evidence: float, rival: tuple[Source, float] | None) -> str:
-    if not rival or max(rival[1], 0) - evidence < _CONTRADICTING_EVIDENCE:
+def _place_mismatch(source: Source, evidence: float, found: tuple[Source, float] | None) -> str:
+    """How the readings, and the source `found` from them, contradict the stated place; or ""."""
+    if not found:
         return ""
-    if rival[1] <= _FULL_EVIDENCE:
+    other, other_evidence = found
+    if max(other_evidence, 0) - evidence < _CONTRADICTING_EVIDENCE:
+        return ""
+    if other_evidence <= _FULL_EVIDENCE:
         return "they do not fall away from it"
-    quake = rival[0].quake
+    quake = other.quake
     if not source.is_far_from(earth_centred_m([quake.lon], [quake.lat])).item():
         return ""
     return f"they fall away from about lon {quake.lon:.2f}, lat {quake.lat:.2f}"
@@ -170,7 +218,8 @@ def _place_mismatch(source: Source, evidence: float, rival: tuple[Source, float]
 def _refit(
     source: Source, strength: float, values: BedrockValues, warnings: tuple[str, ...]
 ) -> FittedTrend:
-    columns, quake = values.columns, source.quake
+    columns = values.columns
+    quake = source.quake
     seen = source.seen_from(values.xyz_m)
     design = predictors(*seen[:3])
     means = strength * np.array(
@@ -178,14 +227,17 @@ def _refit(
     )
     spreads = strength * np.array([spreads_for(column) for column in columns])
     if math.isnan(source.told.magnitude) and not source.told.rupture and len(design):
-        spreads[:, 0] = _ANY_LEVEL
+        spreads[:, LEVEL] = _ANY_LEVEL
     roots = np.array([np.diag(each) for each in spreads])
     if values.learnt:
         learnt_roots = [root_of(values.learnt.covariance_for(c, quake)) for c in columns]
         roots = np.concatenate([roots, strength * np.array(learnt_roots)], axis=2)
     covariances = roots @ roots.transpose(0, 2, 1)
-    for rows, group in groups_by_presence(values.ln_values) if len(design) else ():
-        rows = rows[_sample(values.xyz_m[rows], _MOST_FOR_SLOPES, np.exp(design[rows, 2] / 2))]
+    groups = groups_by_presence(values.ln_values) if len(design) else []
+    for rows, group in groups:
+        # Near stations are few and matter most. This is √(1 + (Rrup / 15 km)²), by the second knee.
+        rarity = np.exp(design[rows, 2] / 2)
+        rows = rows[_sample(values.xyz_m[rows], _MOST_FOR_SLOPES, rarity)]
         residual = values.ln_values[np.ix_(rows, group)] - design[rows] @ means[group].T
         covariates = values.covariate[np.ix_(rows, group)]
         fits = _generalised_fits(
@@ -206,6 +258,7 @@ def _refit(
         float(seen[0].min()) if len(design) else 0.0,
         dict(zip(columns, means, strict=True)),
         dict(zip(columns, covariances, strict=True)),
+        (values.xyz_m.copy(), design),
     )
 
 
@@ -226,21 +279,26 @@ def _beyond_the_relations(source: Source, columns: tuple[Column, ...]) -> list[s
 def _generalised_fits(
     xyz_m: Floats, design: Floats, covariates: Floats, roots: Floats, values: Floats
 ) -> tuple[Floats, Floats]:
-    """For each column and the root of its prior; with the covariance of what a plain fit leaves."""
+    """Each column's change of coefficients, and its covariance, given the root of its prior.
+
+    A plain fit comes first, and what it leaves gives the covariance of the values. Columns with the
+    same covariate and prior share one problem.
+    """
     alike: dict[bytes, list[int]] = {}
     for column, (covariate, root) in enumerate(zip(covariates.T, roots, strict=True)):
         alike.setdefault(covariate.tobytes() + root.tobytes(), []).append(column)
     of_slope = np.array([[SLOPE_SPREAD]])
-    problems = [
-        (c, np.column_stack([design, covariates[:, c[0]]]), block_diag(roots[c[0]], of_slope))
-        for c in alike.values()
-    ]
+    problems = []
+    for columns in alike.values():
+        full = np.column_stack([design, covariates[:, columns[0]]])
+        problems.append((columns, full, block_diag(roots[columns[0]], of_slope)))
     left = np.empty(values.shape)
     for columns, full, priors in problems:
         changes, _ = refitted(full / USUAL_VARIANCE, full, priors, values[:, columns])
         left[:, columns] = values[:, columns] - full @ changes.T
     fitted, added_variance = robust_covariance(xyz_m, left, detrended=True)
-    sill, size = float(fitted.sill.mean()), PREDICTORS + 1
+    sill = float(fitted.sill.mean())
+    size = PREDICTORS + 1
     right = np.concatenate([full for _, full, _ in problems], axis=1) / sill
     solved = solve_whole(
         xyz_m / fitted.range_m, right, fitted.nugget_share[0] + added_variance / sill
@@ -274,7 +332,6 @@ def _describe(source: Source, strength: float, values: BedrockValues) -> str:
         how = "with the attenuation that the site model learnt"
         if len(values.xyz_m):
             how += ", refitted to the readings"
-    weak = (
-        f"; at {strength:.0%} strength, since the readings only suggest it" if strength < 1 else ""
-    )
-    return f"{source.describe()}; {relations}, {how}{weak}"
+    if strength < 1:
+        how += f"; at {strength:.0%} strength, since the readings only suggest it"
+    return f"{source.describe()}; {relations}, {how}"

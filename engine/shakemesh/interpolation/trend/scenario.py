@@ -15,7 +15,8 @@ from shakemesh.earthquake.attenuation import stand_in
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.interpolation.options import Options
 
-_USUAL = ("si", "pga", "pgv", "intensity")
+_USUAL = ("si", "pga", "pgv", "intensity")  # unless the user names others
+# The columns that a measure's name stands for, where it is not one itself.
 _PREDICTED_AS = {
     "sv": [f"sv_{s:g}" for s in SI_PERIODS_S],
     "sa": ["sa_0.3", "sa_1.0", "sa_3.0"],
@@ -47,12 +48,12 @@ def scenario_options(options: Options) -> Options:
 
 def shaken_area(quake: Earthquake) -> tuple[Floats, Floats]:
     """Longitudes and latitudes around it: 50 km out at magnitude 5, and 320 km at 9."""
-    places = (
-        quake.rupture.corners.reshape(-1, 3)
-        if quake.rupture
-        else np.array([[quake.lon, quake.lat]])
-    )
-    reach = 5 * 10 ** (0.2 * np.nan_to_num(quake.magnitude, nan=7)) / KM_PER_DEGREE
-    lon, lat = places.T[:2]
-    east = reach / np.maximum(np.cos(np.radians(lat)), 0.1)
-    return np.append(lon - east, lon + east), np.clip(np.append(lat - reach, lat + reach), -90, 90)
+    if quake.rupture:
+        lon, lat, _ = quake.rupture.corners.reshape(-1, 3).T
+    else:
+        lon = np.array([quake.lon])
+        lat = np.array([quake.lat])
+    magnitude = 7 if math.isnan(quake.magnitude) else quake.magnitude
+    north = 5 * 10 ** (0.2 * magnitude) / KM_PER_DEGREE
+    east = north / np.maximum(np.cos(np.radians(lat)), 0.1)
+    return np.append(lon - east, lon + east), np.clip(np.append(lat - north, lat + north), -90, 90)

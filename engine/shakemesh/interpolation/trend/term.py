@@ -16,7 +16,6 @@ from shakemesh.earthquake.trend import (
     OF_RJB,
     RJB_KNEES_KM,
     distance_predictor,
-    predictors,
 )
 from shakemesh.interpolation.amplification.term import StationConditions, Term
 from shakemesh.interpolation.kernels import operations
@@ -26,9 +25,13 @@ from shakemesh.interpolation.plan_builder import PlanBuilder
 from shakemesh.interpolation.tiling.target import TiledTarget
 from shakemesh.interpolation.trend.fitting import FittedTrend
 
-FADE_KM = 60.0
-_RRUP_PLANE, _DIRECTIVITY_PLANE, _RJB_PLANE = range(3)  # in the order of `Source.seen_from`
-_RUPTURE_DOUBT = 2.0  # real ruptures stray farther than rectangles do
+FADE_KM = 60.0  # with 1/r², the residual falls by e for each so far from the nearest station
+# In the order of `Source.seen_from`.
+_RRUP_PLANE = 0
+_DIRECTIVITY_PLANE = 1
+_RJB_PLANE = 2
+_VARIANCE_PLANE = 3
+_RUPTURE_DOUBT = 2.0  # times that variance, since real ruptures stray farther than rectangles do
 _DECAY_SPREAD = 0.5  # in ln, for each e-fold of distance nearer the source than any station
 
 
@@ -44,13 +47,13 @@ class TrendTerm(Term):
     def take_out(
         self, ln_values: Floats, columns: tuple[Column, ...], at: StationConditions
     ) -> None:
-        if source := self.fitted.source:
-            design = predictors(*source.seen_from(at.xyz_m)[:3])
-            for index, column in enumerate(columns):
-                if self.basis(column):
-                    ln_values[:, index] -= np.einsum(
-                        "sp,p->s", design, self.fitted.coefficients[column]
-                    )
+        if not self.fitted.source:
+            return
+        design = self.fitted.predictors_at(at.xyz_m)
+        for index, column in enumerate(columns):
+            if self.basis(column):
+                coefficients = self.fitted.coefficients[column]
+                ln_values[:, index] -= np.einsum("sp,p->s", design, coefficients)
 
     def put_back(self, builder: PlanBuilder, column: Column, slot: int) -> None:
         if "predictors" not in builder.shared:
@@ -84,13 +87,16 @@ class TrendTerm(Term):
     def variances(self, seen: Floats32, share: Floats32) -> Callable[[Column], Floats32]:
         """That share of the trend's own variance, from what `Source.seen_from` gives."""
         fitted = self.fitted
-        inwards = np.log((fitted.nearest_km2 + NEAR_KM**2) / (seen[0] + NEAR_KM**2)) / 2
+        rrup_km2 = seen[_RRUP_PLANE]
         # Shaking falls about as 1 / distance, so the variance of ln distance is its own.
-        of_place = _RUPTURE_DOUBT * seen[3] + _DECAY_SPREAD**2 * np.maximum(inwards, 0)
+        of_place = _RUPTURE_DOUBT * seen[_VARIANCE_PLANE]
+        if (rrup_km2 < fitted.nearest_km2).any():
+            inwards = np.log((fitted.nearest_km2 + NEAR_KM**2) / (rrup_km2 + NEAR_KM**2)) / 2
+            of_place += _DECAY_SPREAD**2 * np.maximum(inwards, 0)
         of_place *= share * fitted.strength**2
-        is_free = np.any([x.diagonal() > 0 for x in fitted.covariances.values()], axis=0)
+        is_free = self._is_refitted
         free = {
-            index: distance_predictor(index, seen[0])
+            index: distance_predictor(index, rrup_km2)
             for index in range(1, DIRECTIVITY)
             if is_free[index]
         }
@@ -108,9 +114,16 @@ class TrendTerm(Term):
         return of
 
     @cached_property
+    def _is_refitted(self) -> list[bool]:
+        """For each predictor: whether any column's coefficient is uncertain."""
+        variances = np.array([each.diagonal() for each in self.fitted.covariances.values()])
+        return [bool(each.any()) for each in (variances > 0).T]
+
+    @cached_property
     def planes(self) -> Floats32:
         """`Source.seen_from` on the target."""
-        source, tiled = self.fitted.source, self.tiled
+        source = self.fitted.source
+        tiled = self.tiled
         assert source
         ruptures = Ruptures(
             source.plane.origin_m,
@@ -148,9 +161,10 @@ class TrendTerm(Term):
         return slots
 
     def _predictor_slots(self, builder: PlanBuilder) -> int:
-        """The first of six in a row."""
+        """The first of six in a row: the four knees, absorption and directivity."""
         apply = builder.apply
         slots = self._knee_slots(builder, _RRUP_PLANE, KNEES_KM)
+        # √(R² + knee²) - knee follows from the last knee's slot, as knee x (e^(slot / 2) - 1).
         beyond_km = apply(operations.SCALE, builder.new_slot(), slots[-1], 0.5)
         apply(operations.EXP, beyond_km)
         apply(operations.SCALE, beyond_km, scale=KNEES_KM[-1], offset=-KNEES_KM[-1])
@@ -170,8 +184,9 @@ def _quadratic_form(matrix: list[list[float]], free: dict[int, Floats32]) -> Flo
     for i, predictor in free.items():
         row = predictor * matrix[i][i]
         row += 2 * matrix[i][0]
-        for j in (j for j in free if j < i):
-            row += free[j] * (2 * matrix[i][j])
+        for j in free:
+            if j < i:
+                row += free[j] * (2 * matrix[i][j])
         row *= predictor
         row += total
         total = row
