@@ -193,7 +193,10 @@ def _correlate(k: int, range_m: float, work: Floats32) -> None:
             squared = squared_length(
                 x - get(work, _X + j), y - get(work, _Y + j), z - get(work, _Z + j)
             )
-            put(work, _AMONG + i * MOST_NEIGHBOURS + j, decay(square_root(squared), range_m))
+            put(work, _AMONG + i * MOST_NEIGHBOURS + j, squared)
+    for i in range(k):  # a loop of its own is a little quicker
+        for at in range(_AMONG + i * MOST_NEIGHBOURS, _AMONG + i * MOST_NEIGHBOURS + i):
+            put(work, at, decay(square_root(get(work, at)), range_m))
 
 
 @helper

@@ -228,10 +228,13 @@ def _sum_square(
     has_one_column = stations.values.shape[1] == 1
     for row in range(TILE):
         x, y, z = row_position_m(scratch, row)
-        first = spread(0.0)  # one column is summed at once, which saves a pass
+        # In two loops, each has its constants in registers, and waits less for its own results.
         for i in range(count):
             squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
-            weight = decay(square_root(squared), range_m)
+            put(scratch.weights, i, squared)
+        first = spread(0.0)  # a single column is summed at once, which saves a pass
+        for i in range(count):
+            weight = decay(square_root(get(scratch.weights, i)), range_m)
             if has_one_column:
                 first = multiply_add(weight, stations.values[unsigned(scratch.active[i]), 0], first)
             else:
