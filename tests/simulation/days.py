@@ -23,6 +23,8 @@ DEPTH_KM = 8.0
 TRIGGER_SI = 0.5
 HEARTBEAT_SI = 0.02
 HOUR_S = 3600.0
+CITY_STATIONS = 120
+CITY_EVERY = 20  # seeds; a city's day costs as much as several others
 
 
 @dataclass(frozen=True)
@@ -98,8 +100,10 @@ def as_measure(si, measure):
 
 def draw_day(seed):
     rng = np.random.default_rng(seed)
-    size_km = rng.choice([15.0, 30.0, 60.0])
-    km = _draw_layout(rng) * size_km
+    is_city = seed % CITY_EVERY == CITY_EVERY - 1
+    size_km = rng.choice([15.0, 30.0] if is_city else [15.0, 30.0, 60.0])
+    layout = _draw_city(rng) if is_city else _draw_layout(rng)
+    km = layout * size_km
     low_km = km.min(axis=0) - 0.5
     high_km = km.max(axis=0) + 0.5
     east_km = np.linspace(low_km[0], high_km[0], 4)
@@ -143,6 +147,13 @@ def _draw_layout(rng):
         return np.column_stack([along, 0.2 * np.sin(5 * along) + rng.uniform(0, 0.2, 30)])
     chosen = rng.choice(_los_angeles(), 30, replace=False)
     return (chosen - chosen.mean(axis=0)) / np.ptp(chosen, axis=0).max()
+
+
+def _draw_city(rng):
+    """So many stations that one amid a dead cluster has no neighbour left."""
+    if rng.random() < 0.5:
+        return rng.uniform(-0.5, 0.5, (CITY_STATIONS, 2))
+    return rng.triangular(-0.5, 0, 0.5, (CITY_STATIONS, 2))
 
 
 @cache
@@ -218,7 +229,8 @@ def _with_faults(rng, day, reports):
     strongest = max(day.shocks, key=lambda shock: shock.si_at_source)
     away_km = path_km(day.km, strongest.km)
     if rng.random() < 0.6:
-        nearest = np.argsort(away_km)[: rng.integers(1, 7)]
+        most = 40 if len(day.km) == CITY_STATIONS else 6
+        nearest = np.argsort(away_km)[: rng.integers(1, most + 1)]
         dying = nearest if rng.random() < 0.6 else rng.choice(len(day.km), 3)
         s_wave_s = strongest.time_s + away_km / S_WAVE_KM_S
         after_s = rng.choice([-1000.0, -0.1, 3.0], p=[0.3, 0.55, 0.15])  # before, in or after it

@@ -49,6 +49,7 @@ class Oracle:
             self.own[f"F{number}"] = np.array([], int)
             self.points_km[f"F{number}"] = km[None]
         self.apart_km = np.linalg.norm(day.km[:, None] - day.km, axis=2)
+        self.neighbours = np.argsort(self.apart_km, axis=1)[:, 1 : NEIGHBOURS + 1]
         self.delivered = []
         self.messages = []  # each with `at_s`
         self.taken_out = set()  # stations that an operator has touched
@@ -84,6 +85,7 @@ class Oracle:
         ever = self.peaks()
         for number in shocks:
             read = np.where(trusted, self.peaks([number], ("rising", "peak")), 0)
+            is_plainly_missing = self._plainly_missing(number, read, ever) & trusted
             for place in cleared:
                 for station in self.own[place]:
                     require(
@@ -92,30 +94,33 @@ class Oracle:
                         f"{place} is below, though {name_of(station)} read {read[station]:.1f}",
                     )
                     require(
-                        not self._is_plainly_missing(station, number, read, ever),
+                        not is_plainly_missing[station],
                         1,
                         f"{place} is below, though {name_of(station)} missed shock {number}",
                     )
         self._check_stand_ins(cleared, shocks, trusted, ever)
 
-    def _is_plainly_missing(self, station, number, read, ever):
-        """It has not given the shaking, though its neighbours have, far above all that it said."""
+    def _plainly_missing(self, number, read, ever):
+        """Those that have not given the shaking, though their neighbours have, far above them."""
         day = self.day
-        is_known = day.known_by != "nothing" and ever[station] == 0 and day.known_by == "list"
-        said = [sent for sent in self.delivered if sent.station == station]
-        if not self.trusted()[station] or not (is_known or said):
-            return False
+        shock = day.shocks[number]
+        last_s = np.full(len(day.km), -np.inf)
+        for sent in self.delivered:
+            last_s[sent.station] = max(last_s[sent.station], sent.true_s)
+        is_expected = np.isfinite(last_s) | (day.known_by == "list")
+        if day.known_by == "nothing":  # one heard long before may not be in this event
+            is_expected = last_s >= shock.time_s - 10
         # One P wave a moment before its neighbours' S waves looks like a reading on rock.
-        arrivals_s = (
-            day.shocks[number].time_s + path_km(day.km, day.shocks[number].km) / S_WAVE_KM_S
-        )
-        last_s = max((sent.true_s for sent in said), default=-np.inf)
-        if day.known_by == "nothing" and last_s < day.shocks[number].time_s - 10:
-            return False  # it may not be in this event, and was never expected
-        around = np.argsort(self.apart_km[station])[1 : NEIGHBOURS + 1]
-        is_witness = (read[around] > max(6 * ever[station], 4)) & (arrivals_s[around] > last_s + 4)
-        is_near = self.apart_km[station, around] < 20
-        return (is_witness & is_near).sum() >= 6
+        arrivals_s = shock.time_s + path_km(day.km, shock.km) / S_WAVE_KM_S
+        # Amid a dead cluster, the nearest that are alive.
+        is_alive = np.zeros(len(day.km), bool)
+        is_alive[[x.station for x in day.reports if (x.shock, x.phase) == (number, "peak")]] = True
+        alive_km = np.where(is_alive & (self.apart_km > 0), self.apart_km, np.inf)
+        around = np.argsort(alive_km, axis=1)[:, :NEIGHBOURS]
+        is_witness = read[around] > np.maximum(6 * ever, 4)[:, None]
+        is_witness &= arrivals_s[around] > last_s[:, None] + 4
+        is_witness &= np.take_along_axis(alive_km, around, 1) < 20
+        return is_expected & (is_witness.sum(axis=1) >= 6)
 
     def _check_stand_ins(self, cleared, shocks, trusted, ever):
         day = self.day
@@ -192,7 +197,7 @@ class Oracle:
         stuck = self.peaks([None], ("stuck",))[station]
         others = np.where(self.trusted(), self.peaks([0]), 0)
         others[station] = 0
-        around = np.argsort(self.apart_km[station])[1 : NEIGHBOURS + 1]
+        around = self.neighbours[station]
         is_alone = (others[self.own[body["name"]]] < 0.99 * self.day.threshold).all()
         if stuck and is_alone and others[around].all() and stuck > 25 * others.max():
             require(body.get("suspect"), 11, f"{body['name']} rests on a stuck sensor, unsaid")
