@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # Four times the usual trigger. Beside weaker shaking, a sound sensor may well send nothing.
 USUAL_SHAKEN_SI = 2.0
+LN_OF_ZERO = -30.0  # far below any reading, but finite
+_MOST_TREES = 8  # search trees kept, for the sets of stations that one revision asks about
 _NOWHERE_KM = 1e6  # stands for a position that is unknown
 
 
@@ -66,6 +68,9 @@ class Nearest(NamedTuple):
     def take(self, points: Ints) -> "Nearest":
         return Nearest(self.rows[points], self.km[points])
 
+    def first(self, count: int) -> "Nearest":
+        return Nearest(self.rows[:, :count], self.km[:, :count])
+
     def weights(self, among: Flags) -> Floats:
         """1/r², and nothing for stations that are not `among`."""
         return np.asarray(among[self.rows] / np.maximum(self.km, 1e-3) ** 2)
@@ -85,7 +90,7 @@ def positions_km(lon: Floats, lat: Floats) -> Floats:
 
 def ln_amplitude(values: Floats, column: Column) -> Floats:
     """A reading of zero counts as a very small one."""
-    return np.maximum(to_ln_amplitude(values[:, None], (column,))[:, 0], -30.0)
+    return np.maximum(to_ln_amplitude(values[:, None], (column,))[:, 0], LN_OF_ZERO)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +101,7 @@ class Layout:
     lon: Floats
     lat: Floats
     _trees: dict[bytes, "KDTree"] = field(default_factory=dict, repr=False)
-    _neighbours: dict[int, Nearest] = field(default_factory=dict, repr=False)
+    _neighbours: dict[int, Ints] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -119,18 +124,18 @@ class Layout:
         key = rows.tobytes()
         tree = self._trees.get(key)
         if tree is None:
-            if len(self._trees) > 8:
+            if len(self._trees) > _MOST_TREES:
                 self._trees.clear()
             tree = KDTree(self.km[rows], balanced_tree=False, compact_nodes=False)
             self._trees[key] = tree
         away_km, found = tree.query(points_km, list(range(1, count + 1)))
         return Nearest(np.append(rows, 0)[found], np.asarray(away_km))
 
-    def neighbours(self, count: int) -> Nearest:
-        """Of every station, beginning with itself."""
+    def share_of_neighbours(self, count: int, among: Flags) -> Floats:
+        """Of each station's nearest, beginning with itself, the share that are `among` those."""
         if count not in self._neighbours:
-            self._neighbours[count] = self.nearest(self.km, count)
-        return self._neighbours[count]
+            self._neighbours[count] = self.nearest(self.km, count).rows.T.copy()
+        return np.asarray(among.take(self._neighbours[count]).sum(axis=0, dtype=np.int16) / count)
 
 
 @dataclass(frozen=True, kw_only=True)

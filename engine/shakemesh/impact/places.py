@@ -38,6 +38,13 @@ class Spots(NamedTuple):
     values: Floats
 
 
+class Probes(NamedTuple):
+    """Points that stand for the places: along each zone's outline, within it, and at its middle."""
+
+    owners: Ints  # the place of each
+    km: Floats
+
+
 @dataclass(frozen=True)
 class PlaceValues:
     """What a map holds in each place, in the measure of that place's threshold."""
@@ -86,7 +93,9 @@ class Places:
     def around(self, stations: Layout, keep: bool = True) -> "Surroundings":
         """It is kept for as long as the stations stay where they are, even across events."""
         known = self._surroundings
-        if known and (known.stations is stations or _share_rows(known.stations, stations, True)):
+        if known and (
+            known.stations is stations or _share_rows(known.stations, stations, wholly=True)
+        ):
             return known
         surroundings = Surroundings(self, stations, known)
         if keep:
@@ -107,13 +116,12 @@ class Places:
         return positions_km(lon, lat)
 
     @cached_property
-    def probes(self) -> tuple[Ints, Floats]:
-        """Points that stand for the places: whose each one is, and its position in km."""
+    def probes(self) -> Probes:
         parts = [_probes_of(zone.area) for zone in self.zones]
         owners = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         lon, lat = np.concatenate([np.empty((0, 2)), *parts]).T
         km = np.concatenate([positions_km(lon, lat), self.middles_km])
-        return np.append(owners, np.arange(len(self))), km
+        return Probes(np.append(owners, np.arange(len(self))), km)
 
     def zones_holding(self, lon: Floats, lat: Floats) -> tuple[Ints, Ints]:
         """Pairs of a zone and a point in it."""
@@ -192,7 +200,7 @@ class Surroundings:
     def __init__(self, places: Places, stations: Layout, earlier: "Surroundings | None") -> None:
         self._places = places
         self.stations = stations
-        if earlier and not _share_rows(earlier.stations, stations, False):
+        if earlier and not _share_rows(earlier.stations, stations, wholly=False):
             earlier = None
         first = len(earlier.stations) if earlier else 0
         zones, rows = places.zones_holding(stations.lon[first:], stations.lat[first:])
@@ -206,7 +214,7 @@ class Surroundings:
 
     @cached_property
     def of_probes(self) -> Nearest:
-        return self.stations.nearest(self._places.probes[1], NEIGHBOURS)
+        return self.stations.nearest(self._places.probes.km, NEIGHBOURS)
 
     def highest(self, values: Floats) -> Floats:
         """Of the stations in each place; NaN for none."""

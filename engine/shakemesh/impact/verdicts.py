@@ -27,6 +27,7 @@ from shakemesh.core.measures.columns import Column
 from shakemesh.earthquake.earthquake import S_WAVE_KM_S
 from shakemesh.impact import thresholds as words
 from shakemesh.impact.evidence import (
+    LN_OF_ZERO,
     Evidence,
     LiveEvidence,
     Status,
@@ -59,6 +60,9 @@ _WITNESSES = 3  # the nearest stations, which tell whether a missing one was sha
 _DECIDING_STATIONS = 4  # of a point's eight neighbours, these carry most of the weight
 _BESIDE_KM = 0.2  # this near a station, the map is that station's reading
 _NEAR_KM = 5.0  # so far, one or two stations can speak for the ground around them
+_CORRELATED_KM = 40.0  # the longest range of correlation in Jayaram and Baker (2009)
+_LN_OF_THE_WORST = 1e3  # above any threshold, but finite, so that a weight of zero removes it
+_FALLEN_SHARE = 0.99  # of an estimate; a smaller fall is only rounding
 _LEAST_LATER_SHARE = 0.75  # of a point's weights, from stations that have felt the later shock
 
 
@@ -178,7 +182,7 @@ class _AllClearRules:
         if len(overdue) and is_witness.any():
             near = evidence.stations.nearest(evidence.stations.km[overdue], _WITNESSES, is_witness)
             # A witness of unknown strength is taken for a strong one.
-            strength = np.nan_to_num(evidence.strength, nan=1e6)[near.rows]
+            strength = np.nan_to_num(evidence.strength, nan=np.inf)[near.rows]
             strength[np.isinf(near.km)] = 0
             felt = np.fmax(strength.max(axis=1), evidence.strength[overdue])
             is_shaken[overdue] = felt >= evidence.shaken_si
@@ -189,7 +193,7 @@ class _AllClearRules:
         is_clear = self._is_clear()
         if not (is_clear.any() and is_unknown.any()):
             return np.empty(0, np.int64)
-        owners = self.places.probes[0]
+        owners = self.places.probes.owners
         probes = np.flatnonzero(is_clear[owners])
         probes = probes[is_unknown[self.around.of_probes.rows[probes]].any(axis=1)]
         near = self.around.of_probes.take(probes)
@@ -220,7 +224,7 @@ class _AllClearRules:
         rows = np.flatnonzero(is_wanted)
         near = stations.nearest(stations.km[rows], NEIGHBOURS, self.is_heard)
         ln_around = np.where(np.isfinite(near.km), self.ln_readings[near.rows], -np.inf).max(axis=1)
-        ln_around[np.isinf(ln_around)] = 1e3  # with no one to ask, assume the worst
+        ln_around[np.isinf(ln_around)] = _LN_OF_THE_WORST  # with no one to ask, assume the worst
         ln_stand_ins = np.full(len(stations), np.nan)
         ln_stand_ins[rows] = np.fmax(ln_around + math.log(_STAND_IN_FACTOR), self.ln_readings[rows])
         if self.lacks_measure.any():
@@ -236,26 +240,30 @@ class _AllClearRules:
 
 
 class _AlertRules:
-    """Questions 3 and 4, for the same places."""
+    """Questions 3 and 4, for the places that `compared` has set against their thresholds.
+
+    A *spot* is a point of a place where the map is above the threshold, and `owners` gives the
+    place of each.
+    """
 
     def __init__(
-        self, first: _AllClearRules, evidence: LiveEvidence, alerts: Mapping[int, Alert]
+        self, compared: _AllClearRules, evidence: LiveEvidence, alerts: Mapping[int, Alert]
     ) -> None:
-        self.first = first
+        self.compared = compared
         self.evidence = evidence
         self.stations = evidence.stations
-        self.judgement = first.judgement
+        self.judgement = compared.judgement
         self.alerts = alerts
-        self.has_alert = np.zeros(len(first.places), bool)
+        self.has_alert = np.zeros(len(compared.places), bool)
         self.has_alert[list(alerts)] = True
-        self.has_alert &= first.is_judged
+        self.has_alert &= compared.is_judged
 
     def apply(self) -> None:
         verdicts = self.judgement.verdicts
-        is_above = self.first.is_judged & (verdicts == EXCEEDED)
+        is_above = self.compared.is_judged & (verdicts == EXCEEDED)
         fired = self._first_alerts(np.flatnonzero(is_above & ~self.has_alert))
         repeats = self._repeats(is_above & self.has_alert)
-        suspect = self._resting_on_suspects(fired, self.first.readings)
+        suspect = self._resting_on_suspects(fired, self.compared.readings)
         suspect += self._resting_on_suspects(repeats, self._later_readings())
         fired |= repeats
         withdrawn = self._withdrawals(np.flatnonzero(self.has_alert & ~is_above))
@@ -272,7 +280,7 @@ class _AlertRules:
         if not len(places):
             return {}
         is_knocked = self.evidence.find_knocked()
-        readings = np.where(is_knocked, self._later_readings(), self.first.readings)
+        readings = np.where(is_knocked, self._later_readings(), self.compared.readings)
         fired = self._at_own_stations(places, readings)
         owners, spots = self._spots_above([x for x in places.tolist() if x not in fired])
         if len(owners):
@@ -280,18 +288,22 @@ class _AlertRules:
         return fired
 
     def _at_own_stations(self, places: Ints, readings: Floats) -> dict[int, Cause]:
-        around = self.first.around
-        is_above = readings[around.rows] >= self.first.places.least[around.zones]
+        around = self.compared.around
+        is_above = readings[around.rows] >= self.compared.places.least[around.zones]
         pairs = np.flatnonzero(is_above & np.isin(around.zones, places))
         fired = {}
+        # In rising order, so that each place is left with its highest station.
         for pair in pairs[np.argsort(readings[around.rows[pairs]], kind="stable")].tolist():
-            row = int(around.rows[pair])
-            position = float(self.stations.lon[row]), float(self.stations.lat[row])
-            fired[int(around.zones[pair])] = Cause(AT_STATION, *position, float(readings[row]), row)
+            fired[int(around.zones[pair])] = self._at_station(int(around.rows[pair]), readings)
         return fired
 
+    def _at_station(self, row: int, readings: Floats) -> Cause:
+        lon = float(self.stations.lon[row])
+        lat = float(self.stations.lat[row])
+        return Cause(AT_STATION, lon, lat, float(readings[row]), row)
+
     def _spots_above(self, places: list[int]) -> tuple[Ints, Spots]:
-        spots_of = self.first.values.spots_above
+        spots_of = self.compared.values.spots_above
         assert spots_of
         parts = [spots_of(place) for place in places]
         owners = np.repeat(np.array(places, np.int64), [len(part.lon) for part in parts])
@@ -299,10 +311,10 @@ class _AlertRules:
 
     def _bases(self, owners: Ints, spots: Spots) -> NDArray[np.object_]:
         """What each interpolated value rests on; "" if it cannot be acted on yet."""
-        first = self.first
+        compared = self.compared
         evidence = self.evidence
         spots_km = positions_km(spots.lon, spots.lat)
-        near = self.stations.nearest(spots_km, _DECIDING_STATIONS, first.has_value)
+        near = self.stations.nearest(spots_km, _DECIDING_STATIONS, compared.has_value)
         nearest_km = near.km[:, 0]
         reach_km = near.km[:, -1]
 
@@ -311,43 +323,50 @@ class _AlertRules:
                 return np.ones(len(spots_km), bool)
             return np.asarray(self.stations.nearest(spots_km, 1, among).km[:, 0] > reach_km)
 
-        is_absent = (evidence.is_missing | first.lacks_measure) & ~first.has_value
+        is_absent = (evidence.is_missing | compared.lacks_measure) & ~compared.has_value
         is_surrounded = none_within_reach(is_absent)
         has_settled = none_within_reach(is_absent & (evidence.status == Status.AWAITED))
         if evidence.front:
             is_passed, have_stopped = evidence.front(spots_km, reach_km)
             is_surrounded &= is_passed
             has_settled &= is_passed | have_stopped
-        if np.count_nonzero(first.has_value) < FEWEST_STATIONS:
-            has_settled &= nearest_km <= _NEAR_KM
+        has_settled &= nearest_km <= self._speaks_for_km()
 
         bases = np.full(len(spots_km), "", dtype=object)
         bases[has_settled] = SETTLED
         bases[is_surrounded] = SURROUNDED
-        if first.lacks_measure.any():
+        if compared.lacks_measure.any():
             # A nearer station with another measure can still show that the ground was calm.
-            other = self.stations.nearest(spots_km, 1, first.lacks_measure)
-            is_calm = first.ln_rough_most[other.rows[:, 0]] < first.ln_least[owners]
+            other = self.stations.nearest(spots_km, 1, compared.lacks_measure)
+            is_calm = compared.ln_rough_most[other.rows[:, 0]] < compared.ln_least[owners]
             bases[is_calm & (other.km[:, 0] < nearest_km)] = ""
         is_knocked = evidence.find_knocked()
         bases[(nearest_km <= _BESIDE_KM) & ~is_knocked[near.rows[:, 0]]] = AT_STATION
-        bases[self._rests_on(is_knocked, first.readings, owners, spots)] = ""
+        bases[self._rests_on(is_knocked, compared.readings, owners, spots)] = ""
         return bases
+
+    def _speaks_for_km(self) -> float:
+        """How far the readings are trusted alone, where the stations beyond have not reported."""
+        km = self.stations.km[self.compared.has_value]
+        if len(km) < FEWEST_STATIONS:
+            return _NEAR_KM
+        extent_km = float(np.linalg.norm(np.ptp(km, axis=0)))
+        return max(extent_km, _CORRELATED_KM)
 
     def _rests_on(self, is_doubted: Flags, readings: Floats, owners: Ints, spots: Spots) -> Flags:
         """Whether each value would fall short of its threshold without those stations' readings."""
-        first = self.first
+        compared = self.compared
         if not is_doubted.any():
             return np.zeros(len(owners), bool)
         has_value = ~np.isnan(readings)
-        ln_readings = ln_amplitude(readings, first.column)
+        ln_readings = ln_amplitude(readings, compared.column)
         spots_km = positions_km(spots.lon, spots.lat)
-        near = self.stations.nearest(spots_km, NEIGHBOURS, first.has_value)
+        near = self.stations.nearest(spots_km, NEIGHBOURS, compared.has_value)
         ln_with = near.mean(ln_readings, has_value)
         ln_without = near.mean(ln_readings, has_value & ~is_doubted)
-        ln_values = ln_amplitude(spots.values, first.column) + ln_without - ln_with
+        ln_values = ln_amplitude(spots.values, compared.column) + ln_without - ln_with
         has_doubted = near.weights(is_doubted & has_value).any(axis=1)
-        return np.asarray(has_doubted & ~(ln_values >= first.ln_least[owners]))
+        return np.asarray(has_doubted & ~(ln_values >= compared.ln_least[owners]))
 
     def _resting_on_suspects(self, fired: dict[int, Cause], readings: Floats) -> list[int]:
         """`readings` are those of the shaking that these alerts tell of."""
@@ -356,73 +375,89 @@ class _AlertRules:
         is_suspect = self.evidence.find_suspects()
         owners = np.array(list(fired))
         spots = Spots(*np.array([(x.lon, x.lat, x.value) for x in fired.values()]).T)
-        sound_highest = self.first.around.highest(np.where(is_suspect, np.nan, readings))
-        is_borne_out = sound_highest[owners] >= self.first.places.least[owners]
+        sound_highest = self.compared.around.highest(np.where(is_suspect, np.nan, readings))
+        is_borne_out = sound_highest[owners] >= self.compared.places.least[owners]
         is_resting = self._rests_on(is_suspect, readings, owners, spots)
         return list(owners[is_resting & ~is_borne_out].tolist())
 
     def _later_readings(self) -> Floats:
         """Of each station's latest shock, if that follows an earlier one."""
-        latest = self.evidence.readings[self.first.column].latest_shock
-        return np.where(self.evidence.shocks.is_later & self.first.has_value, latest, np.nan)
+        latest = self.evidence.readings[self.compared.column].latest_shock
+        return np.where(self._has_later_shock, latest, np.nan)
 
     def _repeats(self, has_alerted: Flags) -> dict[int, Cause]:
         """Places that a shock later than their alert's has taken over the threshold."""
-        first = self.first
-        shocks = self.evidence.shocks
-        is_later = shocks.is_later & first.has_value
-        if not (is_later.any() and has_alerted.any()):
+        compared = self.compared
+        if not (has_alerted.any() and self._has_later_shock.any()):
             return {}
-        told_s = np.full(len(has_alerted), np.inf)
-        told_km = np.zeros((len(has_alerted), 3))
-        for place in np.flatnonzero(has_alerted).tolist():
-            told_s[place] = self.alerts[place].shaking_s
-            told_km[place] = self.alerts[place].km
-
-        def is_news(owners: Ints, rows: Ints) -> Flags:
-            away_km = np.linalg.norm(self.stations.km[rows] - told_km[owners], axis=-1)
-            since_s = shocks.begin_s[rows] - told_s[owners] - away_km / S_WAVE_KM_S
-            return np.asarray(is_later[rows] & (since_s >= SHOCKS_APART_S))
-
-        latest = self.evidence.readings[first.column].latest_shock
-        around = first.around
+        around = compared.around
+        latest = self.evidence.readings[compared.column].latest_shock
+        is_above = latest[around.rows] >= compared.places.least[around.zones]
+        is_above &= has_alerted[around.zones]
         fired = {}
-        is_above = latest[around.rows] >= first.places.least[around.zones]
-        for pair in np.flatnonzero(is_above & is_news(around.zones, around.rows)).tolist():
-            row = int(around.rows[pair])
-            position = float(self.stations.lon[row]), float(self.stations.lat[row])
-            cause = Cause(AT_STATION, *position, float(latest[row]), row, is_repeat=True)
-            fired[int(around.zones[pair])] = cause
+        for pair in np.flatnonzero(is_above & self._is_news(around.zones, around.rows)).tolist():
+            fired[int(around.zones[pair])] = self._at_station(int(around.rows[pair]), latest)
+        others = has_alerted.copy()
+        others[list(fired)] = False
+        fired |= self._repeats_between_stations(others)
+        return {place: cause._replace(is_repeat=True) for place, cause in fired.items()}
 
-        # Between stations, the later shock is the map of peaks, scaled as their readings are.
-        ln_shares = np.nan_to_num(ln_amplitude(latest, first.column) - first.ln_readings, nan=-30)
-        ln_room = ln_amplitude(self.judgement.peaks, first.column) - first.ln_least
-        owners = first.places.probes[0]
-        probes = np.flatnonzero(has_alerted[owners])
-        rows = around.of_probes.rows[probes]
-        could_be = (is_later[rows] & (ln_shares[rows] >= -ln_room[owners[probes], None])).any(
-            axis=1
-        )
-        probes = probes[could_be]
-        could_be = is_news(owners[probes, None], rows[could_be]).any(axis=1)
-        candidates = set(owners[probes[could_be]].tolist()).difference(fired)
-        owners, spots = self._spots_above(sorted(candidates))
+    def _repeats_between_stations(self, has_alerted: Flags) -> dict[int, Cause]:
+        """There, the later shock is the map of peaks, scaled as the stations' readings are."""
+        compared = self.compared
+        latest = self.evidence.readings[compared.column].latest_shock
+        ln_shares = ln_amplitude(latest, compared.column) - compared.ln_readings
+        ln_shares[np.isnan(ln_shares)] = LN_OF_ZERO
+        owners, spots = self._spots_above(self._could_repeat(has_alerted, ln_shares))
         if not len(owners):
-            return fired
+            return {}
         is_awaited = self.evidence.status == Status.AWAITED
-        may_speak = first.is_heard | is_awaited | is_later
+        may_speak = compared.is_heard | is_awaited | self._has_later_shock
         near = self.stations.nearest(positions_km(spots.lon, spots.lat), NEIGHBOURS, may_speak)
         weights = near.weights(may_speak)
-        news_weights = weights * is_news(owners[:, None], near.rows)
-        news_weight = np.maximum(news_weights.sum(axis=1), 1e-30)
+        news_weights = weights * self._is_news(owners[:, None], near.rows)
+        news_weight = np.maximum(news_weights.sum(axis=1), np.finfo(float).tiny)
         ln_share = (news_weights * ln_shares[near.rows]).sum(axis=1) / news_weight
-        ln_values = ln_amplitude(spots.values, first.column) + ln_share
-        is_over = ln_values >= first.ln_least[owners]
+        ln_values = ln_amplitude(spots.values, compared.column) + ln_share
+        is_over = ln_values >= compared.ln_least[owners]
         is_over &= news_weight >= _LEAST_LATER_SHARE * weights.sum(axis=1)
-        scale = first.column.measure.per_ln_amplitude
+        scale = compared.column.measure.per_ln_amplitude
         spots = spots._replace(values=ln_values * scale if scale else np.exp(ln_values))
-        found = _highest_supported(owners, spots, np.where(is_over, SURROUNDED, ""))
-        return fired | {place: cause._replace(is_repeat=True) for place, cause in found.items()}
+        return _highest_supported(owners, spots, np.where(is_over, SURROUNDED, ""))
+
+    def _could_repeat(self, has_alerted: Flags, ln_shares: Floats) -> list[int]:
+        """A quick look: places beside which some station has had a strong enough later shock."""
+        compared = self.compared
+        ln_margins = ln_amplitude(self.judgement.peaks, compared.column) - compared.ln_least
+        probes = np.flatnonzero(has_alerted[compared.places.probes.owners])
+        owners = compared.places.probes.owners[probes]
+        rows = compared.around.of_probes.rows[probes]
+        is_strong = self._has_later_shock[rows] & (ln_shares[rows] >= -ln_margins[owners, None])
+        has_strong = is_strong.any(axis=1)
+        owners = owners[has_strong]
+        has_news = self._is_news(owners[:, None], rows[has_strong]).any(axis=1)
+        return list(np.unique(owners[has_news]).tolist())
+
+    @cached_property
+    def _has_later_shock(self) -> Flags:
+        return np.asarray(self.evidence.shocks.is_later & self.compared.has_value)
+
+    @cached_property
+    def _told(self) -> tuple[Floats, Floats]:
+        """By place: the time and the position of the shaking that its alert told of."""
+        told_s = np.full(len(self.compared.places), np.inf)
+        told_km = np.zeros((len(self.compared.places), 3))
+        for place, alert in self.alerts.items():
+            told_s[place] = alert.shaking_s
+            told_km[place] = alert.km
+        return told_s, told_km
+
+    def _is_news(self, owners: Ints, rows: Ints) -> Flags:
+        """Whether each station's latest shock is later than the one that the place told of."""
+        told_s, told_km = self._told
+        away_km = np.linalg.norm(self.stations.km[rows] - told_km[owners], axis=-1)
+        since_s = self.evidence.shocks.begin_s[rows] - told_s[owners] - away_km / S_WAVE_KM_S
+        return np.asarray(self._has_later_shock[rows] & (since_s >= SHOCKS_APART_S))
 
     def _withdrawals(self, places: Ints) -> list[int]:
         """Of places that have an alert, and are no longer above their thresholds."""
@@ -447,12 +482,13 @@ class _AlertRules:
     def _has_fallen_by_another_measure(self, alert: Alert) -> bool:
         """A peak falls, uncorrected, only if a station's estimate gives way to another measure."""
         for name, value in alert.estimates.items():
-            if (self.first.readings[self.stations.names == name] < 0.99 * value).any():
+            if (self.compared.readings[self.stations.names == name] < _FALLEN_SHARE * value).any():
                 return True
         return False
 
 
 def _highest_supported(owners: Ints, spots: Spots, bases: NDArray[np.object_]) -> dict[int, Cause]:
+    """Of each place, the highest spot that has a basis."""
     supported = np.flatnonzero(bases != "")
     fired = {}
     for spot in supported[np.argsort(spots.values[supported], kind="stable")].tolist():

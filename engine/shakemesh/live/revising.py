@@ -18,8 +18,9 @@ from shakemesh.live.alerts.messages import (
 )
 from shakemesh.live.events.event_map import EventMap
 from shakemesh.live.events.findings import Findings
+from shakemesh.live.events.missed import SLACK_S
 from shakemesh.live.events.state import EventState
-from shakemesh.live.events.timing import SLACK_S, Timing
+from shakemesh.live.events.timing import Timing
 from shakemesh.live.reports import CORRECTION, Report
 
 _LOOK_EVERY_S = 0.2  # while anything is undecided, or a fit lags

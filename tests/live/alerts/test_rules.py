@@ -112,6 +112,20 @@ def test_one_station_speaks_for_five_kilometres(town):
     assert "Z2_0" not in town.fired()
 
 
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_small_cluster_fires_nothing_far_beyond_it_but_gives_no_all_clear(tmp_path, listed):
+    town = Town(tmp_path, step=0.1, columns=12, rows=2, listed=listed)  # 9 km between stations
+    town.read(town.own, 1.5, 45)
+    assert sorted(town.fired()) == ["Z0_0", "Z1_0", "Z2_0"]
+    assert sorted(told(town, "silent")) == ["Z3_0", "Z4_0", "Z5_0"]
+
+
+def test_a_wide_network_speaks_for_the_gaps_in_it(tmp_path):
+    town = Town(tmp_path, step=0.1, columns=18, rows=2, listed=False)
+    town.read([*town.own, "S17_0", "S17_1"], 1.5, 45)
+    assert "Z4_0" in town.fired()  # 60 km from any of them
+
+
 def test_a_facility_beside_a_station_fires_at_once(tmp_path):
     town = with_tank(tmp_path, 0.52, 0.5)
     town.read(["S0_0"], 1.5, 0, event="e")

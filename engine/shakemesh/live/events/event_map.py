@@ -239,7 +239,7 @@ class EventMap:
 
         def find_suspects() -> Flags:
             suspects = view.stations.station[view.bedrock.suspicions != ""] if view.bedrock else ()
-            may_be_slow = timing.lone_triggers[1]
+            may_be_slow = timing.lone_triggers.may_be_slow
             trusted = self.config.options.get("include", ())
             return np.asarray((arrivals.named(suspects) | may_be_slow) & ~arrivals.named(trusted))
 
@@ -247,12 +247,12 @@ class EventMap:
             stations=arrivals.stations,
             status=status,
             is_in_map=is_in_map,
-            strength=arrivals["strength"],
+            strength=arrivals.strength,
             readings=arrivals.readings,
             shaken_si=timing.shaken_si,
             has_shaking=self._has_shaking(timing),
             shocks=self._shocks(),
-            find_knocked=lambda: timing.lone_triggers[0],
+            find_knocked=lambda: timing.lone_triggers.is_knocked,
             find_suspects=find_suspects,
             front=None if self.config.listed_places else timing.front,
             are_peaks_still=are_peaks_still,
@@ -328,17 +328,17 @@ class EventMap:
 
     def _has_shaking(self, timing: Timing) -> bool:
         """A measure that has no trigger level can still show strong shaking."""
-        is_strong = timing.is_counted & ~(self.arrivals["strength"] < timing.shaken_si)
+        is_strong = timing.is_counted & ~(self.arrivals.strength < timing.shaken_si)
         return bool(timing.has_triggered.any() or is_strong.any())
 
     def _shocks(self) -> Shocks:
         arrivals = self.arrivals
-        begin_s = arrivals["latest_begin_s"]
-        is_later = arrivals["latest_is_later"] == 1
+        begin_s = arrivals.latest.begin_s
+        is_later = arrivals.latest.is_later.copy()
         if is_later.any():
             # A station's first shock is a later one too, if it began after most of theirs.
             is_later |= begin_s >= np.median(begin_s[is_later])
-        return Shocks(begin_s, arrivals["latest_surge_s"], is_later)
+        return Shocks(begin_s, arrivals.latest.surge_s, is_later)
 
     def _engines(self) -> list[LiveEngine]:
         return [engine for engine in (self.engine, self._facilities, self._peaks) if engine]

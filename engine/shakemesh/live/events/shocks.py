@@ -63,15 +63,13 @@ class History(NamedTuple):
         return cls(_NO_COURSE, (first,), _after(_NO_COURSE, first))
 
     def with_reading(self, reading: Reading) -> "History":
-        position = bisect.bisect_left(self.readings, reading)
-        if self.readings[position : position + 1] == (reading,):
-            return self
-        if self.before.last and reading <= self.before.last:
-            return self
-        readings = (*self.readings[:position], reading, *self.readings[position:])
-        if position == len(self.readings):
+        if not self.readings or reading > self.readings[-1]:
+            readings = (*self.readings, reading)
             now = _after(self.now, reading)
+        elif reading in self.readings or (self.before.last and reading <= self.before.last):
+            return self
         else:
+            readings = tuple(sorted((*self.readings, reading)))
             now = reduce(_after, readings, self.before)
         if len(readings) > _KEPT_READINGS:
             return History(_after(self.before, readings[0]), readings[1:], now)
@@ -97,17 +95,23 @@ def _after(course: Course, reading: Reading) -> Course:
         new = Shock(time_us, time_us, time_us, strength, has_risen, shock is not None, peak_before)
         strongest = _stronger(course.strongest, new)
         return Course(reading, new, strongest, strength, strength, strength)
+    at_rise = course.strength_at_rise
+    at_surge = course.strength_at_surge
+    lowest = course.lowest_since_rise
     if not (triggered and shock) or strength <= shock.strength:
-        lowest = min(course.lowest_since_rise, strength)
-        return Course(reading, *course[1:-1], lowest)
-    shock = shock._replace(strength=strength)
-    if time_us - shock.rise_us < _APART_US:
-        shock = shock._replace(rise_us=time_us)
-        course = course._replace(strength_at_rise=strength, lowest_since_rise=strength)
-        if strength >= _SURGE * course.strength_at_surge:
-            shock = shock._replace(surge_us=time_us, has_risen=True)
-            course = course._replace(strength_at_surge=strength)
-    return course._replace(last=reading, latest=shock, strongest=_stronger(course.strongest, shock))
+        return Course(reading, shock, course.strongest, at_rise, at_surge, min(lowest, strength))
+
+    begin_us, surge_us, rise_us, _, has_risen, is_later, peak_before = shock
+    if time_us - rise_us < _APART_US:
+        rise_us = time_us
+        at_rise = strength
+        lowest = strength
+        if strength >= _SURGE * at_surge:
+            surge_us = time_us
+            has_risen = True
+            at_surge = strength
+    shock = Shock(begin_us, surge_us, rise_us, strength, has_risen, is_later, peak_before)
+    return Course(reading, shock, _stronger(course.strongest, shock), at_rise, at_surge, lowest)
 
 
 def _begins_a_shock(course: Course, reading: Reading) -> bool:

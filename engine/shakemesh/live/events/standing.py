@@ -168,4 +168,6 @@ def _joined(held: Report, other: Report, place: bytes, replacing: bool = False) 
     if (numbers, rule) == (held.numbers, held.horizontal) and other.time_us <= held.time_us:
         return held
     later = other if other.time_us > held.time_us else held
+    if (numbers, rule, names) == (later.numbers, later.horizontal, later.columns):
+        return later
     return later.with_numbers(rule, names, numbers)

@@ -57,7 +57,7 @@ def findings_of(
     places = held.places
     is_stale = arrivals.named(stale)
     status = np.where(arrivals.has_reported & ~is_stale, Status.USED, Status.SILENT).astype(np.int8)
-    status[(arrivals["is_lower_bound"] == 1) & ~is_stale] = Status.LOWER_BOUND
+    status[arrivals.is_lower_bound & ~is_stale] = Status.LOWER_BOUND
     is_in_map = arrivals.named(held.peaks.view().stations.station)
     if excluded := held.peaks.view().excluded:
         status[arrivals.named(excluded.dead.station)] = Status.DEAD
@@ -66,7 +66,7 @@ def findings_of(
         stations=arrivals.stations,
         status=status,
         is_in_map=is_in_map,
-        strength=arrivals["strength"],
+        strength=arrivals.strength,
         readings=arrivals.readings,
         has_shaking=False,  # so that the values are only compared
     )
@@ -87,7 +87,7 @@ def findings_of(
 def _is_shaken(held: EventMap, status: np.ndarray) -> Flags:
     """One of the three nearest stations has triggered; or, with a gap in its record, itself."""
     stations = held.arrivals.stations
-    has_triggered = ~np.isnan(held.arrivals["onset_s"])
+    has_triggered = ~np.isnan(held.arrivals.onset_s)
     is_heard = status == Status.USED
     if not is_heard.any():
         return np.ones(len(stations), bool)

@@ -281,7 +281,7 @@ def _place_peaks(shown: Shown) -> Floats:
 
 def _shock_time(held: EventMap, station: str) -> str | None:
     """When the station's strongest shock began."""
-    begin_s = held.arrivals["strongest_begin_s"][held.arrivals.row_of[station]]
+    begin_s = held.arrivals.strongest.begin_s[held.arrivals.row_of[station]]
     return None if math.isnan(begin_s) else iso_time(round(begin_s * 1e6))
 
 

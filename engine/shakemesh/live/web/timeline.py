@@ -20,8 +20,8 @@ from shakemesh.earthquake.earthquake import S_WAVE_KM_S
 from shakemesh.impact.evidence import Layout, Status
 from shakemesh.impact.verdicts import FEWEST_STATIONS, SHOCKS_APART_S
 from shakemesh.live.events.event_map import EventMap
+from shakemesh.live.events.missed import SLACK_S
 from shakemesh.live.events.state import iso_time
-from shakemesh.live.events.timing import SLACK_S
 from shakemesh.live.pipeline import Notice, Pipeline
 from shakemesh.live.telemetry import log
 
@@ -127,9 +127,9 @@ def _snapshot_of(held: EventMap, earlier: _Snapshot | None) -> _Snapshot:
         peaks, _, of_latest = arrivals.readings[judged[0]]
     else:
         measure = SI.name
-        peaks = arrivals["strongest_strength"]
-        of_latest = arrivals["latest_strength"]
-    latest = _StationShocks(rows, arrivals["latest_begin_s"].copy(), of_latest.copy())
+        peaks = arrivals.strongest.strength
+        of_latest = arrivals.latest.strength
+    latest = _StationShocks(rows, arrivals.latest.begin_s.copy(), of_latest.copy())
 
     followed = _NO_SHOCKS
     if earlier and earlier.measure == measure:
@@ -140,7 +140,7 @@ def _snapshot_of(held: EventMap, earlier: _Snapshot | None) -> _Snapshot:
             before = _renumbered(before, earlier.stations, arrivals.row_of)
         has_ended = latest.begin_s[before.rows] >= before.begin_s + SHOCKS_APART_S
         if has_ended.any():
-            has_ended &= arrivals["latest_is_later"][before.rows] == 1
+            has_ended &= arrivals.latest.is_later[before.rows]
             followed = _joined(followed, before.take(has_ended))
             followed = followed.take(slice(-_MOST_STATION_SHOCKS, None))
 
@@ -155,8 +155,8 @@ def _snapshot_of(held: EventMap, earlier: _Snapshot | None) -> _Snapshot:
         row_of=arrivals.row_of,
         is_counted=is_counted,
         suspects=earlier.suspects if earlier else frozenset(),
-        first=_StationShocks(rows, arrivals["onset_s"].copy(), np.full(len(rows), np.nan)),
-        strongest=_StationShocks(rows, arrivals["strongest_begin_s"].copy(), peaks.copy()),
+        first=_StationShocks(rows, arrivals.onset_s.copy(), np.full(len(rows), np.nan)),
+        strongest=_StationShocks(rows, arrivals.strongest.begin_s.copy(), peaks.copy()),
         latest=latest,
         followed=followed,
     )
