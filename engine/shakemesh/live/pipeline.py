@@ -31,7 +31,7 @@ from shakemesh.live.store.findings import store_findings
 from shakemesh.live.store.journal import Journal
 from shakemesh.live.store.statements import Statement
 from shakemesh.live.telemetry import Metrics, log
-from shakemesh.live.warm_up import warm_up_trend
+from shakemesh.live.warm_up import warm_up_trend, warm_up_updates
 
 _MARK_EVERY_S = 0.5  # between notes of how far the reports are done with, if nothing else commits
 _FIRST_RETRY_S = 0.25  # of a revision that failed; it doubles
@@ -140,6 +140,7 @@ class Pipeline:
         with self.lock:
             self.maps.warm()
             warm_up_trend(self.config)
+            warm_up_updates(self.config)
             unsaved = self.journal.unsaved_events()
             states = {
                 state.id: state

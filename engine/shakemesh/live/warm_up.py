@@ -4,11 +4,15 @@ import io
 
 import numpy as np
 
+from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.geometry.points import Points
 from shakemesh.core.measures.si import SI_PERIODS_S
+from shakemesh.geostatistics.patches import MOST_EXACT
 from shakemesh.interpolation.engine import Engine
 from shakemesh.live.config import LiveConfig
 from shakemesh.live.reports import Report, to_observations
+from shakemesh.readers.observations import read_observations
+from shakemesh.validation import reference_job
 from shakemesh.writers.tables.rows import FEW_CELLS, Numbers, write_rows
 from shakemesh.writers.tables.spellings import Whole
 
@@ -57,6 +61,16 @@ def warm_up_trend(config: LiveConfig) -> None:
     engine = Engine(Points.at(np.array([west]), np.array([south])), earthquake=quake)
     engine.update(to_observations(reports[4:12], ""))  # a few that have every column
     engine.snapshot()
+
+
+def warm_up_updates(config: LiveConfig) -> None:
+    """One more report to a map, and for kriging a network so large that it is solved in patches."""
+    method = config.options.get("method", "idw")
+    count = MOST_EXACT + 2 if method == "kriging" else 2
+    table = reference_job.reference_table(["si"])[:count]
+    engine = Engine(Mesh.from_bbox(reference_job.BOX, "jis-1km"), method=method)
+    engine.update(read_observations(table[:-1]))
+    engine.update(read_observations(table[-1:]))
 
 
 def warm_up_tables() -> None:
