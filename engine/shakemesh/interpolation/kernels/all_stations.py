@@ -22,8 +22,13 @@ from shakemesh.interpolation.kernels.lattice import (
     node_position_m,
     place_nodes,
 )
-from shakemesh.interpolation.kernels.weighted_mean import sum_row
-from shakemesh.interpolation.kernels.weights import CLOSE_SHARE, TIE_M, place_stations, weigh_all
+from shakemesh.interpolation.kernels.weights import (
+    CLOSE_SHARE,
+    TIE_M,
+    place_stations,
+    sum_row,
+    weigh_all,
+)
 
 _LARGEST_RADIUS_M = 5e5  # a larger sector may wrap round a pole or the globe
 

@@ -31,13 +31,14 @@ from shakemesh.interpolation.kernels.arguments import (
     Stations,
 )
 from shakemesh.interpolation.kernels.geometry import squared_length
-from shakemesh.interpolation.kernels.weighted_mean import largest_lane, sum_row
 from shakemesh.interpolation.kernels.weights import (
     BOUND_SLACK,
     CLOSE_SHARE,
     TIE_M,
     between_rows_m,
+    largest_lane,
     row_position_m,
+    sum_row,
 )
 
 _ALL_LANES = 0xFFFF  # as bits

@@ -30,8 +30,7 @@ from shakemesh.interpolation.kernels.geometry import (
     tile_sphere,
 )
 from shakemesh.interpolation.kernels.operations import plane_row
-from shakemesh.interpolation.kernels.weighted_mean import sum_row
-from shakemesh.interpolation.kernels.weights import place_stations, row_position_m
+from shakemesh.interpolation.kernels.weights import place_stations, row_position_m, sum_row
 
 _LEAST_DOUBT = 1e-3  # added to 1 - c, so that a weight stays finite on its station
 

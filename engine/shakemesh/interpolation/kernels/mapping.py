@@ -30,8 +30,7 @@ from shakemesh.interpolation.kernels.geometry import (
 )
 from shakemesh.interpolation.kernels.operations import plane_row, run_operations
 from shakemesh.interpolation.kernels.search import shortlist
-from shakemesh.interpolation.kernels.weighted_mean import mean_over_tile, zeros_over_tile
-from shakemesh.interpolation.kernels.weights import place_stations
+from shakemesh.interpolation.kernels.weights import mean_over_tile, place_stations, zeros_over_tile
 
 _REACH_SLACK = 0.001  # as a share and in m, so that a station tied for the last place is in reach
 

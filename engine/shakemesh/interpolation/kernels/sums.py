@@ -43,8 +43,7 @@ from shakemesh.interpolation.kernels.lattice import (
     add_interpolated,
 )
 from shakemesh.interpolation.kernels.operations import plane_row
-from shakemesh.interpolation.kernels.weighted_mean import sum_row
-from shakemesh.interpolation.kernels.weights import place_stations, row_position_m
+from shakemesh.interpolation.kernels.weights import place_stations, row_position_m, sum_row
 
 
 class SquareSums(NamedTuple):

@@ -1,4 +1,4 @@
-"""1/r² weights of the nearest stations, for one row of a tile at a time.
+"""The 1/r² mean of the nearest stations over a tile, for one row of cells at a time.
 
 The row before bounds each cell's k-th distance. A station that may be within it for some cell is
 *active*, and one that may also be beyond it for another is *contested*. Only those are ranked.
@@ -9,8 +9,10 @@ almost on a station, the cell is done again in float64.
 
 import math
 
+from shakemesh.core.arrays import Floats32
 from shakemesh.core.runtime.compiling import helper, unsigned
 from shakemesh.core.runtime.lanes import (
+    LANES,
     Lanes,
     bits,
     get,
@@ -22,9 +24,10 @@ from shakemesh.core.runtime.lanes import (
     square_root,
     where,
 )
-from shakemesh.interpolation.kernels.arguments import TILE, Scratch, Stations
+from shakemesh.interpolation.kernels.arguments import TILE, Cells, Scratch, Stations
 from shakemesh.interpolation.kernels.geometry import (
     Position,
+    cell_position_m,
     position_in,
     squared_distance,
     squared_length,
@@ -34,7 +37,7 @@ from shakemesh.interpolation.kernels.search import kth_smallest
 TIE_M = 1e-6  # distances that differ by less are equal
 ROUNDING = 1e-6  # float32's error in a distance, as a share of it plus the tile's radius
 CLOSE_SHARE = 0.004  # nearer than this share of the radius, rounding would show in the weight
-BOUND_SLACK = 1e-4  # widens a bound on a distance, as the same share: far more than rounding
+BOUND_SLACK = 1e-4  # the share by which a bound on a distance is widened: far above rounding
 
 
 @helper
@@ -211,3 +214,131 @@ def between_rows_m(scratch: Scratch, row: int, other: int) -> Lanes:
     x, y, z = row_position_m(scratch, row)
     last_x, last_y, last_z = row_position_m(scratch, other)
     return square_root(squared_length(x - last_x, y - last_y, z - last_z))
+
+
+@helper
+def mean_over_tile(
+    cells: Cells,
+    corner: tuple[int, int],
+    radius_m: float,
+    stations: Stations,
+    group: int,
+    count: int,
+    nearest_slot: int,
+    scratch: Scratch,
+) -> float:
+    """Fill the group's slots from the shortlist. Returns the farthest neighbour's distance."""
+    members = stations.first_member[group + 1] - stations.first_member[group]
+    selecting = members > stations.neighbours
+    active = count
+    kth_m = spread(math.inf)
+    farthest_m = spread(0.0)
+    for index in range(count):
+        scratch.active[index] = scratch.shortlist[index]
+
+    for row in range(TILE):
+        unsure = 0  # the cells to redo in float64, as bits
+        if selecting:
+            step_m = between_rows_m(scratch, row, max(row - 1, 0))
+            low_m, high_m = kth_bounds_m(kth_m, step_m, radius_m, row)
+            active, contested, nearest = gather_within(count, row, low_m, high_m, scratch)
+            kth = kth_contested(contested, stations.neighbours - (active - contested), scratch)
+            kth_m = square_root(kth)
+            rounding_m = multiply_add(kth_m, ROUNDING, ROUNDING * radius_m + 2 * TIE_M)
+            total, unsure = weigh_nearest(active, kth_m, rounding_m, scratch)
+        else:
+            total, nearest = weigh_all(count, row, scratch)
+        farthest_m = most(farthest_m, kth_m)
+
+        close = nearest <= (CLOSE_SHARE * radius_m + TIE_M) ** 2
+        unsure |= bits(close)
+        if unsure:
+            # A single lane can be changed only in memory.
+            put(scratch.ranked, 0, total)
+            put(scratch.ranked, 1, nearest)
+            for lane in range(LANES):
+                if unsure >> lane & 1:
+                    cell: Position = cell_position_m(cells, corner[0] + row, corner[1] + lane)
+                    scratch.ranked[1, lane] = weigh_exactly(stations, active, lane, cell, scratch)
+                    scratch.ranked[0, lane] = 1
+            total = get(scratch.ranked, 0)
+            nearest = where(close, get(scratch.ranked, 1), nearest)
+
+        nearest_row = nearest_slot * TILE + row
+        put(scratch.slots, nearest_row, least(get(scratch.slots, nearest_row), nearest))
+        in_range = nearest <= stations.max_distance_m * stations.max_distance_m
+        scale = where(in_range, 1.0 / total, math.nan)
+        sum_row(stations, group, active, scale, row, scratch.slots, scratch)
+
+    return largest_lane(farthest_m, scratch)
+
+
+@helper
+def zeros_over_tile(
+    stations: Stations, group: int, count: int, nearest_slot: int, scratch: Scratch
+) -> float:
+    """The same where all values are zero, so that only the nearest station's distance matters."""
+    station_m = scratch.station_m
+    farthest = spread(0.0)
+    for row in range(TILE):
+        x, y, z = row_position_m(scratch, row)
+        nearest = spread(math.inf)
+        for i in range(count):
+            squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
+            nearest = least(squared, nearest)
+        farthest = most(farthest, nearest)
+        nearest_row = nearest_slot * TILE + row
+        put(scratch.slots, nearest_row, least(get(scratch.slots, nearest_row), nearest))
+        mean = where(nearest <= stations.max_distance_m * stations.max_distance_m, 0.0, math.nan)
+        for column in range(stations.first_column[group], stations.first_column[group + 1]):
+            put(scratch.slots, stations.slots[column] * TILE + row, mean)
+    return largest_lane(square_root(farthest), scratch)
+
+
+@helper
+def largest_lane(values: Lanes, scratch: Scratch) -> float:
+    put(scratch.ranked, 0, values)
+    largest = 0.0
+    for lane in range(LANES):
+        largest = max(largest, scratch.ranked[0, lane])
+    return largest
+
+
+@helper
+def sum_row(
+    stations: Stations,
+    group: int,
+    active: int,
+    scale: Lanes,
+    row: int,
+    sums: Floats32,
+    scratch: Scratch,
+) -> None:
+    """For each of the group's columns: the weighted sum of the active stations, times `scale`."""
+    values = stations.values
+    slots = stations.slots
+    column = stations.first_column[group]
+    end = stations.first_column[group + 1]
+    while column + 4 <= end:  # four sums at once share each load and hide each other's latency
+        a = spread(0.0)
+        b = spread(0.0)
+        c = spread(0.0)
+        d = spread(0.0)
+        for index in range(active):
+            weight = get(scratch.weights, index)
+            station = unsigned(scratch.active[index])
+            a = multiply_add(weight, values[station, unsigned(column)], a)
+            b = multiply_add(weight, values[station, unsigned(column + 1)], b)
+            c = multiply_add(weight, values[station, unsigned(column + 2)], c)
+            d = multiply_add(weight, values[station, unsigned(column + 3)], d)
+        put(sums, slots[column] * TILE + row, a * scale)
+        put(sums, slots[column + 1] * TILE + row, b * scale)
+        put(sums, slots[column + 2] * TILE + row, c * scale)
+        put(sums, slots[column + 3] * TILE + row, d * scale)
+        column += 4
+    for last in range(column, end):
+        a = spread(0.0)
+        for index in range(active):
+            value = values[unsigned(scratch.active[index]), unsigned(last)]
+            a = multiply_add(get(scratch.weights, index), value, a)
+        put(sums, slots[last] * TILE + row, a * scale)

@@ -36,8 +36,7 @@ from shakemesh.earthquake.trend import (
     spreads_for,
 )
 from shakemesh.geostatistics.covariance import USUAL_VARIANCE
-from shakemesh.geostatistics.dual import solve_whole
-from shakemesh.geostatistics.kriging import SLOPE_SPREAD, refitted, root_of
+from shakemesh.geostatistics.kriging import SLOPE_SPREAD, refitted, root_of, solve_whole
 from shakemesh.interpolation.outliers import departures, robust_covariance
 
 # The cost grows with the square of the stations, or faster, so a sample of them serves.
