@@ -125,10 +125,10 @@ def test_while_reports_keep_coming_each_search_begins_from_the_last(fits):
         assert engine.refit(now_s + 1)
     assert fits.count("fit_trend") == 10
     assert fits.count("_sample") <= 2
-    going_on = engine.view().bedrock.plan.trend.fitted.source.search
+    going_on = engine.view().bedrock.plan.trend.fitted.source.posterior
     assert rms(ln_pgv(engine) - np.log(mapped(TABLE, MESH, earthquake="auto").pgv)) < 0.02
     engine.settle()
-    from_prior = engine.view().bedrock.plan.trend.fitted.source.search
+    from_prior = engine.view().bedrock.plan.trend.fitted.source.posterior
     assert going_on.evidence == pytest.approx(from_prior.evidence, abs=2)
 
 

@@ -316,10 +316,10 @@ class _Likelihood:
         for start in range(0, stations, _STATIONS_PER_BLOCK):  # below its diagonal are only zeros
             end = start + _STATIONS_PER_BLOCK
             np.matmul(flat[:, :end], self._levels.whitening[:end, start:end], white[:, start:end])
-        white = white.reshape(rows.shape)
+        by_row = white.reshape(count, cases, stations)
         products = np.empty((count, count, cases))
         for row in range(count):
-            products[row, row:] = np.einsum("cs,rcs->rc", white[row], white[row:])
+            products[row, row:] = np.einsum("cs,rcs->rc", by_row[row], by_row[row:])
             products[row:, row] = products[row, row:]
         return products
 

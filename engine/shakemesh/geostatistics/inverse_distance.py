@@ -31,7 +31,7 @@ def mean_of_nearest(stations: Any, values: Floats, count: int, places_m: Floats 
     ranks = list(range(1, min(wanted, tree.n) + 1))
     means = np.empty((len(places_m), *values.shape[1:]))
     for rows in np.array_split(np.arange(len(means)), len(means) * count // _MOST_PAIRS + 1):
-        distance_m, index = tree.query(places_m[rows], ranks)
+        distance_m, index = map(np.asarray, tree.query(places_m[rows], ranks))
         if is_at_stations:
             distance_m[index == rows[:, None]] = np.inf
         weights = inverse_square_weights(distance_m)

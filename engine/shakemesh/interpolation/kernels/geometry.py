@@ -15,7 +15,7 @@ _BULGE = 1.01  # of a tile's radius: room for edges that bow out beyond its corn
 
 
 @helper
-def cell_position_m(cells: Cells, row: int, column: int) -> Position:
+def cell_position_m(cells: Cells, row: Any, column: Any) -> Position:
     if cells.listed_m.size:
         listed = cells.listed_m
         return listed[0, row, column], listed[1, row, column], listed[2, row, column]
