@@ -1,7 +1,10 @@
 import grimp
 import numpy as np
+import pytest
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+
+import shakemesh
 
 
 def test_no_modules_import_each_other_in_a_circle_even_for_annotations():
@@ -17,3 +20,14 @@ def test_no_modules_import_each_other_in_a_circle_even_for_annotations():
     imports = coo_array((np.ones(len(pairs)), np.transpose(pairs)), shape=(len(names), len(names)))
     groups = connected_components(imports, connection="strong")[1]
     assert np.array(names)[np.bincount(groups)[groups] > 1].tolist() == []
+
+
+@pytest.mark.parametrize("package", [shakemesh, shakemesh.site])
+def test_a_star_import_gives_each_public_name_and_nothing_else(package):
+    found = {}
+    exec(f"from {package.__name__} import *", found)
+    del found["__builtins__"]
+    assert sorted(found) == dir(package)
+    assert len(found) > 20
+    assert not {"TYPE_CHECKING", "load_lazily", "site"} & set(found)
+    assert not hasattr(package, "no_such_name")

@@ -8,71 +8,31 @@ from typing import TYPE_CHECKING
 from shakemesh.core.lazy import load_lazily
 
 if TYPE_CHECKING:
-    from shakemesh.earthquake.earthquake import Earthquake
-    from shakemesh.site.from_ground.curves import (
-        Curve,
-        capped_curve,
-        capped_peak,
-        matsu,
-        shin_take,
-        take,
-    )
-    from shakemesh.site.from_ground.durations import layer_amplifications, predict_durations
-    from shakemesh.site.from_ground.hv import hv_ratio
-    from shakemesh.site.from_ground.layers import layer_coefficients, layer_curve, transfer_function
-    from shakemesh.site.from_ground.log_fitting import fit_layers
-    from shakemesh.site.from_ground.peak_curves import fit_peaks, intensity_increment, peak_curve
-    from shakemesh.site.from_ground.psi import (
-        psi_amplification,
-        psi_from_peak,
-        psi_from_vs30,
-        psi_large_event,
-    )
-    from shakemesh.site.from_ground.spectral import amplification
-    from shakemesh.site.from_records.psi_factors import psi_site_factors
-    from shakemesh.site.reference_ground import SEISMIC_BEDROCK, Amplification, Reference
-
-__all__ = [
-    "SEISMIC_BEDROCK",
-    "Amplification",
-    "Curve",
-    "Earthquake",
-    "Reference",
-    "amplification",
-    "capped_curve",
-    "capped_peak",
-    "fit_layers",
-    "fit_peaks",
-    "hv_ratio",
-    "intensity_increment",
-    "layer_amplifications",
-    "layer_coefficients",
-    "layer_curve",
-    "matsu",
-    "peak_curve",
-    "predict_durations",
-    "psi_amplification",
-    "psi_from_peak",
-    "psi_from_vs30",
-    "psi_large_event",
-    "psi_site_factors",
-    "shin_take",
-    "take",
-    "transfer_function",
-]
-
-_HOMES = {
-    "earthquake.earthquake": "Earthquake",
-    "site.from_ground.curves": "Curve capped_curve capped_peak matsu shin_take take",
-    "site.from_ground.durations": "layer_amplifications predict_durations",
-    "site.from_ground.hv": "hv_ratio",
-    "site.from_ground.layers": "layer_coefficients layer_curve transfer_function",
-    "site.from_ground.log_fitting": "fit_layers",
-    "site.from_ground.peak_curves": "fit_peaks intensity_increment peak_curve",
-    "site.from_ground.psi": "psi_amplification psi_from_peak psi_from_vs30 psi_large_event",
-    "site.from_ground.spectral": "amplification",
-    "site.from_records.psi_factors": "psi_site_factors",
-    "site.reference_ground": "SEISMIC_BEDROCK Amplification Reference",
-}
-if not TYPE_CHECKING:
-    __getattr__, __dir__ = load_lazily(__name__, _HOMES)
+    from shakemesh.earthquake.earthquake import Earthquake as Earthquake
+    from shakemesh.site.from_ground.curves import Curve as Curve
+    from shakemesh.site.from_ground.curves import capped_curve as capped_curve
+    from shakemesh.site.from_ground.curves import capped_peak as capped_peak
+    from shakemesh.site.from_ground.curves import matsu as matsu
+    from shakemesh.site.from_ground.curves import shin_take as shin_take
+    from shakemesh.site.from_ground.curves import take as take
+    from shakemesh.site.from_ground.durations import layer_amplifications as layer_amplifications
+    from shakemesh.site.from_ground.durations import predict_durations as predict_durations
+    from shakemesh.site.from_ground.hv import hv_ratio as hv_ratio
+    from shakemesh.site.from_ground.layers import layer_coefficients as layer_coefficients
+    from shakemesh.site.from_ground.layers import layer_curve as layer_curve
+    from shakemesh.site.from_ground.layers import transfer_function as transfer_function
+    from shakemesh.site.from_ground.log_fitting import fit_layers as fit_layers
+    from shakemesh.site.from_ground.peak_curves import fit_peaks as fit_peaks
+    from shakemesh.site.from_ground.peak_curves import intensity_increment as intensity_increment
+    from shakemesh.site.from_ground.peak_curves import peak_curve as peak_curve
+    from shakemesh.site.from_ground.psi import psi_amplification as psi_amplification
+    from shakemesh.site.from_ground.psi import psi_from_peak as psi_from_peak
+    from shakemesh.site.from_ground.psi import psi_from_vs30 as psi_from_vs30
+    from shakemesh.site.from_ground.psi import psi_large_event as psi_large_event
+    from shakemesh.site.from_ground.spectral import amplification as amplification
+    from shakemesh.site.from_records.psi_factors import psi_site_factors as psi_site_factors
+    from shakemesh.site.reference_ground import SEISMIC_BEDROCK as SEISMIC_BEDROCK
+    from shakemesh.site.reference_ground import Amplification as Amplification
+    from shakemesh.site.reference_ground import Reference as Reference
+else:
+    __getattr__, __dir__ = load_lazily(__name__)
