@@ -38,8 +38,7 @@ from shakemesh.validation.reference_job import (
     scipy_baseline,
 )
 from shakemesh.waveforms.sensors import ChannelEpoch, ChannelId
-from shakemesh.writers.miniseed import records_of_a_second
-from shakemesh.writers.stationxml import write_inventory
+from shakemesh.writers.seed import records_of_a_second, write_inventory
 
 GAL_PER_COUNT, START_NS = 0.001, 1_700_000_000 * 10**9
 REST_S, SHAKING_S = 30, 45

@@ -18,8 +18,7 @@ from shakemesh.readers.tables.options import TableKeywords, TableOptions
 from shakemesh.readers.tables.table import TableInput
 from shakemesh.site.from_ground.profiles import Extrapolation
 from shakemesh.site.from_records.calibration import calibrate_sites
-from shakemesh.site.from_records.reference_stations import Selection
-from shakemesh.site.from_records.regression import velocity_regression
+from shakemesh.site.from_records.reference_stations import Selection, velocity_regression
 from shakemesh.site.model.data import SiteData
 from shakemesh.site.vs30 import DEFAULT_VREF_M_S, require_vref
 from shakemesh.site.vs30_maps import Vs30Map

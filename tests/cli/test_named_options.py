@@ -53,6 +53,8 @@ SHOWN_BY = {
     "cli/bench_setup.py": ("bench",),
     "cli/command.py": tuple(COMMANDS),
     "cli/cluster.py": ("map",),
+    "cli/commands/site/boreholes.py:_ratios": ("site fit",),
+    "cli/commands/site/curves.py:_curves": ("site amplify",),
     "cli/commands/site/shared.py": ("map", "serve", "bench"),
     "cli/impact.py": ("map", "serve"),
     "cli/loading.py:spectra_named": OF_READINGS[:-1],
@@ -65,7 +67,7 @@ SHOWN_BY = {
     "download/": ("download",),
     "impact/": OF_IMPACT,
     "live/": ("serve",),
-    "live/clients/playlist.py": ("replay",),
+    "live/clients/seedlink_server.py": ("replay",),
     "readers/areas/zones.py": (*OF_IMPACT, "export", "bench"),
     "readers/flatfiles/": OF_READINGS,
     "readers/impact/": OF_IMPACT,
@@ -122,7 +124,8 @@ def texts_in(path):
 def shown_by(place):
     if keys := [key for key in SHOWN_BY if place.startswith(key)]:
         return SHOWN_BY[max(keys, key=len)]
-    own = place.removeprefix("cli/commands/").partition(".py")[0].replace("/", " ")
+    module, _, definition = place.removeprefix("cli/commands/").partition(".py:")
+    own = f"site {definition.removeprefix('run_')}" if module.startswith("site/") else module
     return [name for name in COMMANDS if own in (name, name.split()[0])]
 
 

@@ -15,16 +15,16 @@ from matplotlib.colors import to_hex
 from matplotlib.text import Text
 
 import shakemesh as sm
+from shakemesh import writers
 from shakemesh.core.geometry.auto_mesh import choose_mesh
 from shakemesh.core.maps import choose_column
 from shakemesh.core.measures.intensity import class_index
 from shakemesh.impact.thresholds import Threshold
-from shakemesh.writers import language
 from shakemesh.writers.drawing.basemap import LAND, SEA
 from shakemesh.writers.drawing.colours import scale_for, with_breaks
 from shakemesh.writers.drawing.map_figure import map_figure
 from shakemesh.writers.drawing.report_figures import distance_figure, spectra_figure
-from shakemesh.writers.style import Style
+from shakemesh.writers.style import Style, Translator
 from twin import TOKYO, mapped, network
 
 pytestmark = pytest.mark.filterwarnings("error:Glyph")
@@ -187,7 +187,7 @@ def test_readings_are_plotted_at_their_distance_with_a_trend_through_them():
     fault = [[139.399, 36, 0], [139.401, 36, 0], [139.401, 36, 1], [139.399, 36, 1]]
     quake = QUAKE | {"rupture": {"type": "Polygon", "coordinates": [fault]}}
     result = inland(table, earthquake=quake)
-    (axes,) = distance_figure(result, choose_column(result), language.Translator("en")).axes
+    (axes,) = distance_figure(result, choose_column(result), Translator("en")).axes
     km, pgv = np.array(axes.collections[0].get_offsets()).T
     np.testing.assert_allclose(km, table.away_km, atol=0.1)
     np.testing.assert_allclose(pgv, table.pgv, rtol=1e-6)
@@ -229,7 +229,7 @@ def test_a_sigma_that_varies_little_still_has_many_colours():
     "columns", [["sa_0.3", "sa_1.0"], ["sa_1.0", *(f"sv_0.{n}" for n in range(1, 9))]]
 )
 def test_the_spectras_keys_cover_no_curve(columns):
-    figure = spectra_figure(inland(network(12, columns, box=INLAND)), language.Translator("en"))
+    figure = spectra_figure(inland(network(12, columns, box=INLAND)), Translator("en"))
     FigureCanvasAgg(figure).draw()
     for key in (axes.get_legend().get_window_extent() for axes in figure.axes):
         assert not key.count_overlaps([axes.bbox for axes in figure.axes])
@@ -254,7 +254,7 @@ def test_a_scenarios_title_rounds_a_magnitude_that_comes_of_its_fault():
 
 
 def test_translations_keep_their_fields():
-    table = tomllib.loads(Path(language.__file__).with_name("japanese.toml").read_text("utf-8"))
+    table = tomllib.loads(Path(writers.__file__).with_name("japanese.toml").read_text("utf-8"))
 
     def fields(text):
         return {part[1:3] for part in string.Formatter().parse(text) if part[1]}

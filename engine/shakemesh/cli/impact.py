@@ -78,8 +78,8 @@ def assess(
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:
-    from shakemesh.writers.language import Translator
     from shakemesh.writers.report_impact import headlines
+    from shakemesh.writers.style import Translator
 
     lines = [line for _, line in headlines(facts, Translator("en"))]
     if people := facts.get("exposure"):

@@ -189,13 +189,7 @@ class Intake:
             self._skipped.append(str(error))
 
     def _take_agency_file(self, file: InputFile, folder: Path | None) -> bool:
-        from shakemesh.readers.agencies import (
-            jma_bulletin,
-            jma_telegram,
-            packet,
-            shakemap_json,
-            shakemap_xml,
-        )
+        from shakemesh.readers.agencies import jma_bulletin, jma_telegram, packet, shakemap
         from shakemesh.readers.earthquakes.event_folder import EventFiles
 
         self._event_files = self._event_files or EventFiles()
@@ -204,7 +198,7 @@ class Intake:
         if jma_bulletin.detect_station_list(file):
             self.station_lists.insert(0, read_stations(file))
             return True
-        for reader in (shakemap_xml, packet, shakemap_json, jma_bulletin, jma_telegram):
+        for reader in (packet, shakemap, jma_bulletin, jma_telegram):
             if reader.detect(file):
                 self._add(reader.read(file))
                 if folder and reader in (jma_bulletin, jma_telegram) and not self.station_lists:

@@ -13,8 +13,7 @@ from shakemesh.core.measures.products import column_or_none
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.site.vs30_maps import Vs30Map
 from shakemesh.writers.atomic import SHAKEMAP_FORMAT, check_replaceable, replacing
-from shakemesh.writers.language import LANGUAGES
-from shakemesh.writers.style import Style
+from shakemesh.writers.style import LANGUAGES, Style
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 # Each ending's module, which has `write(result, path, style)`.
 _WRITERS = {
     ".zarr": "zarr_store",
-    ".png": "png",
+    ".png": "drawing.map_figure",
     ".tif": "geotiff",
     ".tiff": "geotiff",
     ".nc": "netcdf",

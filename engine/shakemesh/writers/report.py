@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from shakemesh.core.geometry.towns import CREDIT as TOWNS_CREDIT
+from shakemesh.core.geometry.geography import CREDIT as TOWNS_CREDIT
 from shakemesh.core.maps import (
     IN_MAP,
     USED,
@@ -27,11 +27,10 @@ from shakemesh.interpolation.options import method_of
 from shakemesh.validation.trials import hold_out_scores
 from shakemesh.writers import report_impact, report_summary, result_facts
 from shakemesh.writers.drawing.map_figure import map_figure
-from shakemesh.writers.drawing.map_parts.frame import frame_for
+from shakemesh.writers.drawing.map_parts.page import frame_for
 from shakemesh.writers.drawing.report_figures import distance_figure, spectra_figure
 from shakemesh.writers.html_page import inline_png, render
-from shakemesh.writers.language import Translator
-from shakemesh.writers.style import Style
+from shakemesh.writers.style import Style, Translator
 
 _LABELS = {
     "vs30": "Vs30",

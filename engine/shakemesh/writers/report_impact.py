@@ -9,8 +9,8 @@ import xarray as xr
 from shakemesh.core.errors import some_of
 from shakemesh.core.measures import intensity, mmi
 from shakemesh.impact.thresholds import NO_ZONE
-from shakemesh.writers.language import Translator
 from shakemesh.writers.report_summary import figure, with_unit
+from shakemesh.writers.style import Translator
 
 # Where damage begins, and so where a headline starts to count.
 _STRONG = {"jma": "5-", "mmi": "VI"}

@@ -13,7 +13,7 @@ from shakemesh.core.measures.table import MEASURES
 from shakemesh.impact.thresholds import EXCEEDED, NO_DATA, PARTLY_BELOW, UNDECIDED
 from shakemesh.writers import result_facts
 from shakemesh.writers.drawing.colours import scale_for
-from shakemesh.writers.language import Translator
+from shakemesh.writers.style import Translator
 
 
 def figure(value: float, decimals: int | None = None) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from shakemesh.core.arrays import Flags
-from shakemesh.core.geometry.towns import Town, towns_in
+from shakemesh.core.geometry.geography import Town, towns_in
 from shakemesh.core.maps import (
     FAR_KM,
     MappedColumn,
@@ -24,7 +24,7 @@ from shakemesh.core.measures.columns import Column
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.interpolation.amplification import nonlinear
 from shakemesh.site.vs30 import published_relation
-from shakemesh.writers.language import Translator
+from shakemesh.writers.style import Translator
 
 _MOST_THRESHOLDS = 5  # marked on one colour bar
 _JST = timezone(timedelta(hours=9), "JST")

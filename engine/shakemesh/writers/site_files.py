@@ -11,7 +11,7 @@ from shakemesh.core.errors import InputError, some_of
 from shakemesh.core.measures.columns import Column
 from shakemesh.site.from_ground.against_records import describe_disagreements
 from shakemesh.site.from_ground.ground_model import other_references
-from shakemesh.site.from_records.regression import velocity_regression
+from shakemesh.site.from_records.reference_stations import velocity_regression
 from shakemesh.site.model.data import SiteData
 from shakemesh.site.model.store import FORMAT, to_dataset
 from shakemesh.writers.atomic import replacing

@@ -1,7 +1,16 @@
-"""Choices about how a result is presented."""
+"""Choices about how a result is presented, and the language of pictures and the report.
 
+The English text is the key to its translation.
+"""
+
+import re
+import tomllib
 from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+from typing import Any
 
+from shakemesh.core.measures.columns import Column
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.site.vs30_maps import Vs30Map
 
@@ -15,3 +24,37 @@ class Style:
     language: str = "en"
     thresholds: tuple[Threshold, ...] = ()
     vs30: Vs30Map | None = None  # that the map was made with
+
+
+LANGUAGES = ("en", "ja")
+
+
+@dataclass(frozen=True)
+class Translator:
+    language: str
+
+    def __call__(self, english: str, /, **fields: Any) -> str:
+        text = _japanese()["texts"].get(english, english) if self.language == "ja" else english
+        return text.format(**fields) if fields else text
+
+    def phrases(self, english: str, whole: bool = False) -> str:
+        """For the sentences that a result carries, which have names and numbers in them."""
+        if self.language == "ja":
+            for pattern, japanese in _japanese()["titles" if whole else "phrases"].items():
+                english = re.sub(pattern, japanese, english)
+        return english
+
+    def column_title(self, column: Column) -> str:
+        title = self(column.measure.title)
+        if column.period_s is None:
+            return title
+        words = "{title} at {period:g} s, {damping:g} % damping"
+        return self(words, title=title, period=column.period_s, damping=column.damping_percent)
+
+    def class_name(self, name: str) -> str:
+        return name.replace("-", "弱").replace("+", "強") if self.language == "ja" else name
+
+
+@cache
+def _japanese() -> dict[str, dict[str, str]]:
+    return tomllib.loads(resources.files(__package__).joinpath("japanese.toml").read_text("utf-8"))

@@ -26,7 +26,7 @@ def run(settings: Settings) -> Summary:
 
     Example: shakemesh calibrate catalogue.csv -o site.zarr -o ratios.csv
     """
-    from shakemesh.site.from_records.regression import require_velocity_regression
+    from shakemesh.site.from_records.reference_stations import require_velocity_regression
     from shakemesh.writers.csv_table import write_frame
     from shakemesh.writers.site_files import write_site_model
 

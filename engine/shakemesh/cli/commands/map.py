@@ -202,8 +202,7 @@ def _map_in_blocks(
     from shakemesh.core.maps import FORMAT
     from shakemesh.interpolation.tiling.blocks import BlockJob
     from shakemesh.writers.atomic import replacing
-    from shakemesh.writers.block_store import computed_in_blocks
-    from shakemesh.writers.zarr_store import create_store
+    from shakemesh.writers.zarr_store import computed_in_blocks, create_store
 
     def run_blocks(work: Any, blocks: BlockJob, store: Path, pending: list[int]) -> Any:
         return run_each(work, (blocks, store), pending, scheduler, "Mapping blocks")

@@ -86,10 +86,9 @@ def run(settings: Settings) -> Summary:
 
 
 def _play_waveforms(settings: Settings) -> Summary:
-    from shakemesh.live.clients.playlist import read_playlist
-    from shakemesh.live.clients.seedlink_server import DRILL_NAME, Player
+    from shakemesh.live.clients.seedlink_server import DRILL_NAME, Player, read_playlist
     from shakemesh.readers.tables.options import TableOptions
-    from shakemesh.writers.stationxml import write_inventory
+    from shakemesh.writers.seed import write_inventory
 
     address = _LOOPBACK.fullmatch(",".join(settings.seedlink))
     if settings.to or not address or int(address[1]) > 65535:

@@ -28,7 +28,7 @@ from shakemesh.site.vs30 import clamped_ln, ln_cap_and_reference, ln_vs30_ratio
 from shakemesh.site.vs30_maps import VS30_NEIGHBOURS, Vs30Map
 
 if TYPE_CHECKING:
-    from shakemesh.site.model.near_sites import NearSites
+    from shakemesh.site.model.field import NearSites
 
 _FARTHEST_CENTRE_M = 750.0  # the centre of a wider cell says little of a station's ground
 
@@ -114,7 +114,7 @@ class SiteModelTerm(Term):
 
     @cached_property
     def _near(self) -> "NearSites":
-        from shakemesh.site.model.near_sites import NearSites
+        from shakemesh.site.model.field import NearSites
 
         return NearSites(self.model, self._tree, self._map is not None)
 

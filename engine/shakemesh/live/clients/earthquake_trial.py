@@ -34,7 +34,7 @@ from shakemesh.live.clients.seedlink_server import Player
 from shakemesh.live.inputs.broker import Broker
 from shakemesh.live.reports import WHOLE, Report
 from shakemesh.live.store.journal import Journal
-from shakemesh.writers.stationxml import write_inventory
+from shakemesh.writers.seed import write_inventory
 
 _SUBSCRIBING_S = 10.0  # the longest wait for the broker's answer
 

@@ -19,7 +19,7 @@ from shakemesh.core.measures.columns import Column, from_ln_amplitude, to_ln_amp
 from shakemesh.core.measures.products import SI
 from shakemesh.earthquake.earthquake import S_WAVE_KM_S, Earthquake
 from shakemesh.interpolation.engine import interpolate
-from shakemesh.live.clients.playlist import Playlist
+from shakemesh.live.clients.seedlink_server import Playlist
 from shakemesh.waveforms.measuring import Measurer
 from shakemesh.waveforms.record import Accelerogram, Label
 from shakemesh.waveforms.sensors import ChannelEpoch, ChannelId

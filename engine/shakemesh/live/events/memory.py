@@ -15,10 +15,10 @@ from shakemesh.live.events.standing import Standing
 from shakemesh.live.events.state import EventState
 from shakemesh.live.revising import Moment, Pending, revise
 from shakemesh.live.stations import Stations
-from shakemesh.live.store.checkpoints import store_checkpoint
 from shakemesh.live.store.findings import StoredFindings, describe_places, read_findings
 from shakemesh.live.store.journal import Journal
 from shakemesh.live.store.restoring import restore
+from shakemesh.live.store.statements import store_checkpoint
 from shakemesh.live.warm_up import warm_up_reports
 
 _REPORTS_PER_STATION = 10  # between checkpoints

@@ -16,10 +16,9 @@ from shakemesh.live.config import Refusal
 from shakemesh.live.events.standing import Standing
 from shakemesh.live.events.state import EventState, iso_time
 from shakemesh.live.reports import Numbered, Report
-from shakemesh.live.store.checkpoints import read_checkpoint
 from shakemesh.live.store.database import Database
 from shakemesh.live.store.outbox import joined_events
-from shakemesh.live.store.statements import EARTHQUAKE_AT, Statement, set_fact
+from shakemesh.live.store.statements import EARTHQUAKE_AT, Statement, read_checkpoint, set_fact
 
 _FIELDS = ", ".join(f"reports.{name}" for name in Report._fields)
 _INSERT = (

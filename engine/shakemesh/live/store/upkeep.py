@@ -15,9 +15,8 @@ from pathlib import Path
 from shakemesh.core.errors import InputError
 from shakemesh.core.names import safe_file_name
 from shakemesh.live.config import LiveConfig
-from shakemesh.live.store.checkpoints import store_checkpoint
 from shakemesh.live.store.journal import Journal
-from shakemesh.live.store.statements import Statement, note_contacts, set_fact
+from shakemesh.live.store.statements import Statement, note_contacts, set_fact, store_checkpoint
 from shakemesh.readers.files.opening import JOURNAL_NAME, is_live_store
 
 _COUNTED = ("reports", "events", "alerts")  # the tables whose rows are counted for the user

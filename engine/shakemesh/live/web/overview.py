@@ -6,7 +6,7 @@ from typing import Any
 
 import shapely
 
-from shakemesh.core.geometry import coast, towns
+from shakemesh.core.geometry import geography
 from shakemesh.core.measures.table import MEASURES
 from shakemesh.impact.places import Places
 from shakemesh.live.events.findings import Findings
@@ -36,10 +36,10 @@ class Overview:
         around = west - margin, south - margin, east + margin, north + margin
         shores = [
             (land, shapely.clip_by_rect(shapely.Polygon(ring), *around))
-            for land, ring in coast.shore_rings(around, coast.resolution_for(box))
+            for land, ring in geography.shore_rings(around, geography.resolution_for(box))
             if len(ring) > 3
         ]
-        nearby = dict.fromkeys([*towns.towns_in(box), *towns.towns_in(around)])
+        nearby = dict.fromkeys([*geography.towns_in(box), *geography.towns_in(around)])
         return {
             "bbox": box,
             "around": around,
@@ -51,7 +51,7 @@ class Overview:
                 if shapely.area(area) > (margin / 1000) ** 2
             ],
             "towns": [town._asdict() for town in list(nearby)[:_MOST_TOWNS]],
-            "credit": "Shoreline: GSHHG" + (f" · {towns.CREDIT}" if nearby else ""),
+            "credit": "Shoreline: GSHHG" + (f" · {geography.CREDIT}" if nearby else ""),
             "place_list": self._pipeline.maps.place_list,
             "places": described_places(self._pipeline.places),
             "measures": {name: scales.units_and_classes(x) for name, x in MEASURES.items()},

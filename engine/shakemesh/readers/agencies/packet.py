@@ -8,7 +8,7 @@ from shakemesh.core.measures.columns import Column
 from shakemesh.core.observations import Observations
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.readers.agencies.amplitudes import Amplitude, StationCollector, column_named
-from shakemesh.readers.agencies.shakemap_json import feature_collection
+from shakemesh.readers.agencies.shakemap import feature_collection
 from shakemesh.readers.channels import is_on_structure, is_vertical
 from shakemesh.readers.earthquakes.hypocentres import origin_time
 from shakemesh.readers.files.opening import InputFile

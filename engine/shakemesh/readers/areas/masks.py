@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from shakemesh.core.arrays import Flags, Floats
-from shakemesh.core.geometry import coast
+from shakemesh.core.geometry import geography
 from shakemesh.core.geometry.geodesy import bounding_box, wrap_near
 from shakemesh.core.geometry.points import Mask, Target, evaluate
 from shakemesh.core.provenance import Digest
@@ -33,7 +33,7 @@ def read_mask(source: PathLike) -> Mask:
     True
     """
     if source == "land":
-        return LandMask(coast.resolution_for())
+        return LandMask(geography.resolution_for())
     polygons = read_polygons(source)
     return PolygonMask(shapely.union_all(polygons.areas), polygons.digest)
 
@@ -72,7 +72,7 @@ class LandMask:
         near = (west - 0.01, south - 0.01, east + 0.01, north + 0.01)
         pieces = [
             shapely.clip_by_rect(shapely.Polygon(ring), *near)
-            for is_land, ring in coast.shore_rings(box, self.resolution)
+            for is_land, ring in geography.shore_rings(box, self.resolution)
             if is_land and len(ring) >= 4
         ]
         land = shapely.union_all(shapely.buffer(pieces, 0))

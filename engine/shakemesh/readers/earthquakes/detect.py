@@ -14,7 +14,7 @@ from shakemesh.core.errors import InputError, warn
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.earthquake.rupture import Rupture
 from shakemesh.earthquake.stated import from_mapping
-from shakemesh.readers.earthquakes import fault_text, hypocentres, slip_model
+from shakemesh.readers.earthquakes import faults, hypocentres
 from shakemesh.readers.earthquakes.listing import chosen, known
 from shakemesh.readers.events import disagreement
 from shakemesh.readers.files.opening import InputFile, PathLike
@@ -62,7 +62,7 @@ def read_earthquake(
         quake = _stated_in(source, "the earthquake", event)
     elif source is not None:
         quake = earthquake_in(InputFile.read(source), event)
-    if isinstance(rupture, Mapping) and slip_model.is_slip_model(rupture):
+    if isinstance(rupture, Mapping) and faults.is_slip_model(rupture):
         quake = replace(quake, rupture=_stated_in(rupture, "the rupture").rupture)
     elif isinstance(rupture, Mapping):
         quake = replace(quake, rupture=Rupture.from_geojson(rupture))
@@ -99,10 +99,10 @@ def _with_rupture(quake: Earthquake, file: InputFile) -> Earthquake:
     if not file.opening.startswith(_DOCUMENTS):
         text = decode(file)
         with _naming_errors(file.name):
-            return replace(quake, rupture=fault_text.rupture_in(text, quake))
+            return replace(quake, rupture=faults.in_fault_text(text, quake))
     document = _document(file)
     with _naming_errors(file.name):
-        is_plain_geojson = not (isinstance(document, Element) or slip_model.is_slip_model(document))
+        is_plain_geojson = not (isinstance(document, Element) or faults.is_slip_model(document))
         rupture = Rupture.from_geojson(document) if is_plain_geojson else None
     try:
         own = _stated_in(document, file.name, rupture=rupture)

@@ -20,7 +20,7 @@ from shakemesh.core.geometry.mesh import parse_crs
 from shakemesh.core.keywords import spelt_out
 from shakemesh.core.provenance import Digest
 from shakemesh.impact.assets import Assets, Lines
-from shakemesh.readers.areas import gis
+from shakemesh.readers.areas import polygons
 from shakemesh.readers.areas.polygons import read_features, split_name
 from shakemesh.readers.files.opening import InputFile, PathLike
 from shakemesh.readers.files.signatures import reads
@@ -177,13 +177,13 @@ def _has_features(file: InputFile) -> bool:
     if file.data.startswith(b"PK\x03\x04"):
         return b"xl/workbook.xml" not in file.data
     is_geojson = file.opening.startswith("{") and file.mentions('"coordinates"')
-    is_part = Path(file.name).suffix.lower() in gis.SHAPEFILE_PARTS
-    return is_geojson or is_part or file.data.startswith((gis.SHAPEFILE, gis.GEOPACKAGE))
+    is_part = Path(file.name).suffix.lower() in polygons.SHAPEFILE_PARTS
+    return is_geojson or is_part or file.data.startswith((polygons.SHAPEFILE, polygons.GEOPACKAGE))
 
 
 def _features(source: PathLike, options: TableOptions) -> tuple[Table, Any, str | None]:
     """Their properties are read as a table is, and each feature is a row."""
-    features, digest = read_features(source, gis.ANY_SHAPE)
+    features, digest = read_features(source, polygons.ANY_SHAPE)
     frame = pd.DataFrame(features.properties, dtype=object)
     frame = frame.assign(**{asset_columns.ROW_NUMBER: np.arange(len(features.geometries))})
     table = _read_as(digest, frame, options, are_features=True)

@@ -1,10 +1,14 @@
-"""Average spectral ratios against reference stations (Suetomi et al. 2012, section 2)."""
+"""Average spectral ratios against reference stations (Suetomi et al. 2012, section 2), and their
+regression on average S-wave velocity (its eq. 1).
+"""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.errors import InputError, some_of, warn
@@ -12,7 +16,7 @@ from shakemesh.core.measures.columns import Column
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.site.from_records.catalogue import Catalogue
 from shakemesh.site.from_records.terms import EventRecords, error_variance, solve_terms, summarise
-from shakemesh.site.model.data import Ratios
+from shakemesh.site.model.data import Ratios, SiteData
 
 
 @dataclass(frozen=True)
@@ -101,3 +105,31 @@ def _mean(values: Floats) -> Floats:
     """Like `np.nanmean` down each column, without its warning where all are NaN."""
     count = (~np.isnan(values)).sum(axis=0)
     return np.where(count > 0, np.nansum(values, axis=0) / np.maximum(count, 1), np.nan)
+
+
+_HEADERS = ["velocity", "column", "period_s", "A", "B", "correlation", "stations"]
+
+
+def velocity_regression(model: SiteData) -> pd.DataFrame:
+    """log10 ratio = A log10 AVS + B; for intensity, the increment itself on the left."""
+    rows = []
+    for velocity, speeds in (("AVS30", model.sites.vs30), ("AVS20", model.sites.vs20)):
+        for column, ln_ratio in zip(model.columns, model.observed.mean.T, strict=True):
+            known = ~np.isnan(speeds + ln_ratio)
+            x = np.log10(speeds[known])
+            per_ln = column.measure.per_ln_amplitude or 1 / math.log(10)  # to intensity or log10
+            y = ln_ratio[known] * per_ln
+            if len(x) >= 3 and np.ptp(x) > 0:
+                slope, intercept = np.polyfit(x, y, 1)
+                correlation = np.corrcoef(x, y)[0, 1] if np.ptp(y) > 0 else 0.0
+                rows.append(
+                    (velocity, column.name, column.period_s, slope, intercept, correlation, len(x))
+                )
+    return pd.DataFrame(rows, columns=_HEADERS)
+
+
+def require_velocity_regression(model: SiteData) -> pd.DataFrame:
+    table = velocity_regression(model)
+    if table.empty:
+        raise InputError("the regression needs three stations with differing vs30 or vs20")
+    return table

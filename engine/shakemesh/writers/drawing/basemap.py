@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from shakemesh.core.arrays import Floats, Ints
-from shakemesh.core.geometry import coast
+from shakemesh.core.geometry import geography
 from shakemesh.core.geometry.geodesy import distance_km, wrap_near
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.writers.drawing.figures import INK, halo
@@ -27,7 +27,7 @@ def shore_in(mesh: Mesh) -> list[tuple[bool, Floats, Ints]]:
     low = [west - margin, max(south - margin, -90)]
     high = [east + margin, min(north + margin, 90)]
     rings = []
-    for is_land, ring in coast.shore_rings(box, coast.resolution_for(box)):
+    for is_land, ring in geography.shore_rings(box, geography.resolution_for(box)):
         # Pressing far vertices onto a frame outside the view keeps a continent projectable.
         ring = np.clip(ring, low, high)
         ring = ring[np.r_[True, np.diff(ring, axis=0).any(axis=1)]]

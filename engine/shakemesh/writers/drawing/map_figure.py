@@ -1,25 +1,28 @@
-"""One measure as a map fit to publish."""
+"""One measure as a map fit to publish, and the writer of that as a PNG."""
 
 import json
+from pathlib import Path
 
 import xarray as xr
 from matplotlib.figure import Figure
 
-from shakemesh.core.geometry import towns
+from shakemesh.core.geometry import geography
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.maps import MappedColumn, choose_column, mesh_of
 from shakemesh.interpolation.options import method_of
 from shakemesh.writers import result_facts
 from shakemesh.writers.drawing import basemap
-from shakemesh.writers.drawing.figures import INK
+from shakemesh.writers.drawing.figures import INK, save_png
 from shakemesh.writers.drawing.map_parts import marks
-from shakemesh.writers.drawing.map_parts.cells import FramedCells
-from shakemesh.writers.drawing.map_parts.colour_bar import ColourBar
-from shakemesh.writers.drawing.map_parts.frame import frame_for
+from shakemesh.writers.drawing.map_parts.cells import ColourBar, FramedCells
 from shakemesh.writers.drawing.map_parts.marks import Names
-from shakemesh.writers.drawing.map_parts.page import Captions, draw_key, new_page
-from shakemesh.writers.language import Translator
-from shakemesh.writers.style import Style
+from shakemesh.writers.drawing.map_parts.page import Captions, draw_key, frame_for, new_page
+from shakemesh.writers.style import Style, Translator
+
+
+def write(result: xr.Dataset, path: Path, style: Style) -> None:
+    save_png(map_figure(result, style), path)
+
 
 _MAP_IN = 8.0  # the longer side, in inches
 _INSET_IN = 6.0  # the same, of a map in the report
@@ -72,9 +75,9 @@ def map_figure(
     return figure
 
 
-def _towns_to_name(result: xr.Dataset, mapped: MappedColumn, frame: Mesh) -> list[towns.Town]:
+def _towns_to_name(result: xr.Dataset, mapped: MappedColumn, frame: Mesh) -> list[geography.Town]:
     """The largest first, but among the foremost the largest of those that shook hardest."""
-    nearby = towns.towns_in(frame.bbox)
+    nearby = geography.towns_in(frame.bbox)
     shaken = [] if mapped.other else [x.town for x in result_facts.shaken_towns(result, mapped)]
     hardest = sorted(shaken[: max(len(shaken) // 10, 5)], key=lambda town: -town.population)
     return nearby[:3] + hardest[:1] + nearby[3:]
@@ -113,5 +116,5 @@ def _notes(result: xr.Dataset, mapped: MappedColumn, tr: Translator) -> list[str
 def _credits(result: xr.Dataset, style: Style, has_towns: bool, tr: Translator) -> str:
     credits = [style.credit, tr("Shoreline: GSHHG.")]
     if has_towns:
-        credits.append(f"{tr(towns.CREDIT)}.")
+        credits.append(f"{tr(geography.CREDIT)}.")
     return " ".join(filter(None, [*credits, f"{result.attrs['source']}."]))

@@ -17,8 +17,8 @@ from shakemesh.earthquake.stated import earthquake_of
 from shakemesh.earthquake.trend import predictors
 from shakemesh.interpolation.trend.fitting import BedrockValues, FittedTrend, fit_trend
 from shakemesh.writers.drawing.figures import INK, SERIES, literal, new_figure, plain_log_axis, tidy
-from shakemesh.writers.language import Translator
 from shakemesh.writers.result_facts import drawn_source, measured_column, stations_behind
+from shakemesh.writers.style import Translator
 
 _LEAST_STATIONS = 3  # with fewer, no figure is drawn
 _NEAREST_KM = 0.5  # a logarithmic axis has no zero

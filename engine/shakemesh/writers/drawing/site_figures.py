@@ -24,7 +24,7 @@ from shakemesh.interpolation.amplification.site_model import SiteModelTerm
 from shakemesh.interpolation.tiling.target import TiledTarget
 from shakemesh.site.from_ground.against_records import disagreements
 from shakemesh.site.from_ground.ground_model import other_references
-from shakemesh.site.from_records.regression import require_velocity_regression
+from shakemesh.site.from_records.reference_stations import require_velocity_regression
 from shakemesh.site.model.data import SiteData
 from shakemesh.writers.drawing import basemap
 from shakemesh.writers.drawing.figures import (

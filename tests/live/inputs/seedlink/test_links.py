@@ -30,7 +30,7 @@ from shakemesh.live.inputs.seedlink.parts import spans_for
 from shakemesh.live.inputs.seedlink.resumption import Progress, load_resumption, save_resumption
 from shakemesh.readers.records.miniseed import Decoder
 from shakemesh.waveforms.sensors import ChannelId, to_ns
-from shakemesh.writers.stationxml import write_inventory
+from shakemesh.writers.seed import write_inventory
 from streams import CODES, INVENTORY, PLACES, START, quake, records_of, si_of
 
 START_S = to_ns(START) // 10**9

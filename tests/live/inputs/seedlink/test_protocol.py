@@ -22,7 +22,7 @@ from servers import Server, free_port, until
 from shakemesh.live.clients.seedlink_server import Packet, Player
 from shakemesh.live.inputs.seedlink.connection import Connection
 from shakemesh.waveforms.sensors import ChannelId
-from shakemesh.writers.stationxml import write_inventory
+from shakemesh.writers.seed import write_inventory
 from streams import INVENTORY, PLACES, ScriptedServer, quake, records_of, si_of
 
 GAL = {name: quake(80, seed) for seed, name in enumerate(PLACES)}

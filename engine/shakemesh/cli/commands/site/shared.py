@@ -12,6 +12,9 @@ from shakemesh.cli.settings.options import Settings
 from shakemesh.core.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from shakemesh.site.from_ground.curves import Curve
     from shakemesh.site.from_ground.profiles import Extrapolation
 
 
@@ -69,11 +72,6 @@ def only_input(settings: Settings, what: str) -> Path:
         raise InputError(f"name one input: {what}")
     return settings.input[0]
 
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from shakemesh.site.from_ground.curves import Curve
 
 _MOST_ROWS_SHOWN = 50  # on the terminal; --json and the files have all
 

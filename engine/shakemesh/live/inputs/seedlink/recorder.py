@@ -7,7 +7,7 @@ from pathlib import Path
 
 from shakemesh.core.names import safe_file_name
 from shakemesh.waveforms.sensors import ChannelEpoch
-from shakemesh.writers.stationxml import inventory_xml
+from shakemesh.writers.seed import inventory_xml
 
 _UNCONFIRMED = "unconfirmed"  # each station's latest shaking outside any event
 _SHOWN_S = 3600.0

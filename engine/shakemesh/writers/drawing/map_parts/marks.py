@@ -13,14 +13,14 @@ from matplotlib.transforms import Bbox
 
 from shakemesh.core.arrays import Flags, Floats, Floats32
 from shakemesh.core.geometry.geodesy import distance_km
+from shakemesh.core.geometry.geography import Town
 from shakemesh.core.geometry.mesh import Mesh
-from shakemesh.core.geometry.towns import Town
 from shakemesh.core.maps import IN_MAP, SUSPECT, MappedColumn
 from shakemesh.impact.thresholds import EXCEEDED, NO_DATA, UNDECIDED
 from shakemesh.writers.drawing.colours import Scale
 from shakemesh.writers.drawing.figures import DPI, INK, halo, literal
-from shakemesh.writers.language import Translator
 from shakemesh.writers.result_facts import drawn_source, epicentre_of
+from shakemesh.writers.style import Translator
 
 _SIZE_PT = 8.5
 _LONGEST_NAME = 28  # characters; a longer one is cut

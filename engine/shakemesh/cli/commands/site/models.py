@@ -1,4 +1,4 @@
-"""shakemesh site build"""
+"""The commands that make a site model: shakemesh site build and factors."""
 
 from typing import Any
 
@@ -6,17 +6,18 @@ import shakemesh as sm
 from shakemesh.cli.command import Summary
 from shakemesh.cli.commands.site.shared import event_of, load_extrapolation, load_model
 from shakemesh.cli.loading import (
+    load_observations,
     load_vs30,
     require_outputs,
     spectra_named,
     table_options,
 )
 from shakemesh.cli.settings.ground import EARTHQUAKE, PLACED_TABLES
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings.options import READING, Settings
 from shakemesh.cli.summaries import describe_model, text_table
 from shakemesh.core.errors import InputError, some_of
 
-FLAGS = {
+BUILD_FLAGS = {
     "": "output vref ratios correction vs30 extrapolation",
     "Earthquake": EARTHQUAKE,
     "Measures": "measure periods damping show",
@@ -24,7 +25,7 @@ FLAGS = {
 _MOST_LISTED = 10  # of the sites that disagree with their neighbours
 
 
-def run(settings: Settings) -> Summary:
+def run_build(settings: Settings) -> Summary:
     """Make a site model from whatever is known of each site.
 
     A site has layers (thickness, and vs or n_value and soil); or curve, hv_frequency and hv_peak;
@@ -92,3 +93,39 @@ def _scores_table(scores: dict[str, dict[str, Any]]) -> str:
         "Logs against records, in ln(predicted / observed). They help where ln_rms is under "
         f"ln_spread_observed.\n{text_table(table.astype({'correlation': float}))}"
     )
+
+
+FACTORS_FLAGS = {"": "output reference events kind stations horizontal mix_rules"} | READING
+
+
+def run_factors(settings: Settings) -> Summary:
+    """Observed PSI site factors, by regression on distance against rock stations.
+
+    Each event needs a hypocentre, and a kind: from the kind column of --events, or else --kind.
+    -o takes the model (.zarr), its factors (.csv) and their regression on Vs30 (.png).
+
+    Example: shakemesh site factors psi.csv --events events.csv --reference A,B -o psi.zarr
+    """
+    from shakemesh.readers.site.surveys import read_event_kinds
+    from shakemesh.site import psi_site_factors
+    from shakemesh.writers.site_files import write_site_model
+
+    outputs = require_outputs(settings, "psi.zarr", ".csv", ".png")
+    summary = Summary()
+    if not settings.reference:
+        raise InputError("name the rock stations whose factor is 1, with --reference")
+    observations = load_observations(settings)
+    kinds: dict[str, str] = dict.fromkeys(observations.events, settings.kind or "")
+    if settings.events:
+        kinds |= read_event_kinds(settings.events)
+    found = psi_site_factors(observations, settings.reference, kinds)
+    describe_model(found.model, summary)
+    low = min(found.factors.values())
+    high = max(found.factors.values())
+    summary.add(f"Factors: {low:.3g} to {high:.3g}", factors=found.factors)
+    for kind, per_km in found.absorption_per_km.items():
+        summary.add(f"Absorption, {kind}: {per_km:.3g} in log10 per km")
+    for path in outputs:
+        write_site_model(found.model, path)
+    summary.wrote(outputs)
+    return summary
