@@ -9,8 +9,9 @@ import pytest
 
 import shakemesh as sm
 from pipelines import zones_of
-from shakemesh.live.config import Limits, Refusal
+from shakemesh.live.config import Refusal
 from shakemesh.live.health import Health
+from shakemesh.live.limits import Limits
 from shakemesh.live.web.downloads import Downloads
 from towns import Town
 

@@ -4,8 +4,8 @@ import time
 
 from servers import Mosquitto, Server, until
 from shakemesh.live.clients.load import messages_of, post_all, publish_all
-from shakemesh.live.file_limit import raise_file_limit
 from shakemesh.live.inputs.broker import Broker
+from shakemesh.live.limits import raise_file_limit
 from twin import network
 
 

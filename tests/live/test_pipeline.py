@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import shakemesh as sm
 from pipelines import MESH, Live, assert_maps, timed
 from servers import records, zones_file
-from shakemesh.live.config import Limits, Refusal
+from shakemesh.live.config import Refusal
+from shakemesh.live.limits import Limits
 from shakemesh.live.web.event_page import EventPage
 from shakemesh.live.web.timeline import Timeline
 from twin import SV, network, points

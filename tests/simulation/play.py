@@ -14,7 +14,8 @@ import shakemesh as sm
 from pipelines import Live, SimulatedClock
 from shakemesh.core.provenance import Digest
 from shakemesh.impact.thresholds import Zone, Zones
-from shakemesh.live.config import Limits, Refusal
+from shakemesh.live.config import Refusal
+from shakemesh.live.limits import Limits
 from simulation.days import START, draw_day, name_of, to_lonlat
 from simulation.oracle import QUIET_S, Broken, Oracle, require
 

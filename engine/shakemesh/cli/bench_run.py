@@ -30,7 +30,7 @@ from shakemesh.live.clients.alert_latency import STAGES
 from shakemesh.live.clients.bench import LEAST_THROUGHPUT_SHARE
 from shakemesh.live.clients.earthquake_trial import Result, Trial, play_earthquake
 from shakemesh.live.clients.load import end_session
-from shakemesh.live.file_limit import raise_file_limit
+from shakemesh.live.limits import raise_file_limit
 from shakemesh.validation import reference_job as job
 from shakemesh.validation.latency import (
     CONFIDENCE,

@@ -1,11 +1,11 @@
-"""What a live service maps, how it tells events apart, and its limits."""
+"""What a live service maps, and how it tells events apart."""
 
 import json
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,13 +18,21 @@ from shakemesh.impact.places import Places
 from shakemesh.impact.thresholds import Threshold, Zones
 from shakemesh.impact.zones import warn_of_idle
 from shakemesh.interpolation.options import Options
+from shakemesh.live.limits import (
+    DEFAULT_HOLD,
+    DEFAULT_QUIET_S,
+    DEFAULT_SAVE_EVERY_S,
+    DEFAULT_TRIGGER_STATIONS,
+    DEFAULT_TRIGGERS,
+    Hold,
+    Limits,
+)
 from shakemesh.readers.stations import StationList
 from shakemesh.readers.tables.options import TableOptions
 
 if TYPE_CHECKING:
     from shakemesh.impact.assessment import Portfolio
 
-DEFAULT_TRIGGERS = ("si=0.5", "pgv=0.5", "pga=5", "intensity=1.5")
 _SHAKEN_TRIGGERS = 4  # `shaken_si` is this many times the highest trigger level
 
 
@@ -40,17 +48,6 @@ class Backlog(Refusal):
     """The service is behind. Any message would be refused now, and this one will pass soon."""
 
 
-@dataclass(frozen=True)
-class Limits:
-    body_bytes: int = 16 << 20
-    stations: int = 20_000  # in one event
-    columns: int = 64  # likewise
-    open_events: int = 256
-    queue: int = 100_000  # reports on disk but not yet in a map
-    maps_in_memory: int = 3  # other open events are rebuilt from the journal when they are needed
-    name_length: int = 128  # in characters, of a station or an event
-
-
 @dataclass(frozen=True, kw_only=True)
 class LiveConfig:
     mesh: Mesh
@@ -62,10 +59,10 @@ class LiveConfig:
     portfolio: "Portfolio | None" = None  # it shapes no map, so it is not in the description
     thresholds: Sequence[str | float] = ()
     triggers: Sequence[str | float] = DEFAULT_TRIGGERS
-    trigger_stations: int = 3
-    quiet_s: float = 60.0
-    save_every_s: float = 30.0
-    hold: Literal["latest", "peak"] = "latest"
+    trigger_stations: int = DEFAULT_TRIGGER_STATIONS
+    quiet_s: float = DEFAULT_QUIET_S
+    save_every_s: float = DEFAULT_SAVE_EVERY_S
+    hold: Hold = DEFAULT_HOLD
     keep_routine_days: float | None = None
     limits: Limits = field(default_factory=Limits)
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Any, Unpack
 
 import xarray as xr
 
@@ -17,7 +17,8 @@ from shakemesh.core.geometry.points import Points
 from shakemesh.core.keywords import spelt_out
 from shakemesh.impact.thresholds import Zones
 from shakemesh.interpolation.options import MapKeywords, Options
-from shakemesh.live.config import Limits, LiveConfig
+from shakemesh.live.config import LiveConfig
+from shakemesh.live.limits import Hold, Limits
 from shakemesh.live.pipeline import Notice, Pipeline
 from shakemesh.live.store.archive import Archive
 from shakemesh.readers.files.opening import PathLike
@@ -46,7 +47,7 @@ class LiveKeywords(MapKeywords, total=False):
     trigger_stations: int
     quiet_s: float
     save_every_s: float
-    hold: Literal["latest", "peak"]
+    hold: Hold
     table: TableOptions
     limits: Limits
 

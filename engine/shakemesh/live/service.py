@@ -29,11 +29,11 @@ from shakemesh.live.delivery.notifier import Notifier
 from shakemesh.live.delivery.outbox import Outbox
 from shakemesh.live.delivery.recipients import AppriseSender
 from shakemesh.live.delivery.webhook import Webhook
-from shakemesh.live.file_limit import raise_file_limit
 from shakemesh.live.health import Health
 from shakemesh.live.impact.requests import ImpactRequests
 from shakemesh.live.inputs.broker import Broker
 from shakemesh.live.inputs.mqtt import MqttLink
+from shakemesh.live.limits import raise_file_limit
 from shakemesh.live.pipeline import Pipeline
 from shakemesh.live.reloading import Reloader, keep_mesh, with_kept_mesh
 from shakemesh.live.store.archive import Archive

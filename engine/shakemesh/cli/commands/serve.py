@@ -14,6 +14,7 @@ from shakemesh.cli.loading import engine_options, load_stations, load_zones, tab
 from shakemesh.cli.settings.live import RecipientSettings
 from shakemesh.cli.settings.options import IMPACT, METHOD, READING, Settings
 from shakemesh.core.errors import InputError, ShakemeshError
+from shakemesh.live.limits import DEFAULT_TRIGGERS, MIB, Limits
 
 if TYPE_CHECKING:
     from shakemesh.core.arrays import Floats
@@ -189,7 +190,7 @@ def _feed(settings: Settings) -> "Feed | None":
 
 
 def live_config(settings: Settings, feed: "Feed | None") -> "LiveConfig":
-    from shakemesh.live.config import DEFAULT_TRIGGERS, Limits, LiveConfig
+    from shakemesh.live.config import LiveConfig
     from shakemesh.readers.tables.options import TableOptions
     from shakemesh.readers.vs30.web_raster import WebRasterVs30
 
@@ -229,7 +230,7 @@ def live_config(settings: Settings, feed: "Feed | None") -> "LiveConfig":
         hold=settings.hold,
         keep_routine_days=settings.keep_routine,
         limits=Limits(
-            body_bytes=round(settings.max_body * 2**20),
+            body_bytes=round(settings.max_body * MIB),
             stations=settings.max_stations,
             open_events=settings.max_open_events,
             queue=settings.max_queue,

@@ -13,8 +13,23 @@ from shakemesh.cli.settings.kinds import (
     comma_separated,
     option,
 )
+from shakemesh.live.limits import (
+    DEFAULT_HOLD,
+    DEFAULT_QUIET_S,
+    DEFAULT_SAVE_EVERY_S,
+    DEFAULT_TRIGGER_STATIONS,
+    DEFAULT_TRIGGERS,
+    MIB,
+    Hold,
+    Limits,
+)
 
 Count = Annotated[int, Field(ge=1)]
+
+
+def _number(default: float, metavar: str, words: str = "") -> Any:
+    """An option whose help ends with its default."""
+    return option(default, metavar, f"{words} Default: {default:.10g}.".lstrip())
 
 
 class RecipientSettings(Strict):
@@ -70,24 +85,22 @@ class LiveSettings(Strict):
 
     tiles: str | None = option(None, "URL", "Your tile server, as .../{z}/{x}/{y}.png.")
 
-    hold: Literal["latest", "peak"] = option(
-        "latest", "RULE", "What stands for a station: peak, or latest (default)."
+    hold: Hold = option(
+        DEFAULT_HOLD, "RULE", "What stands for a station: peak, or latest (default)."
     )
-    trigger: Names = option(
-        [], "NAME=VALUE", "Default: si=0.5, pgv=0.5, pga=5, intensity=1.5.", many=True
+    trigger: Names = option([], "NAME=VALUE", f"Default: {', '.join(DEFAULT_TRIGGERS)}.", many=True)
+    trigger_stations: Count = _number(
+        DEFAULT_TRIGGER_STATIONS, "N", "Stations above a trigger that open an event."
     )
-    trigger_stations: Count = option(
-        3, "N", "Stations above a trigger that open an event. Default: 3."
-    )
-    quiet: Positive = option(60.0, "S", "The quiet period that ends an event. Default: 60.")
-    save_every: Positive = option(30.0, "S", "How often an open event is saved. Default: 30.")
+    quiet: Positive = _number(DEFAULT_QUIET_S, "S", "The quiet period that ends an event.")
+    save_every: Positive = _number(DEFAULT_SAVE_EVERY_S, "S", "How often an open event is saved.")
     keep_routine: Positive | None = option(
         None, "DAYS", "Then delete readings of no earthquake. Default: keep all."
     )
-    max_body: Positive = option(16.0, "MIB", "Of a request. Default: 16.")
-    max_stations: Count = option(20_000, "N", "In one event. Default: 20000.")
-    max_open_events: Count = option(256, "N", "Default: 256.")
-    max_queue: Count = option(100_000, "N", "Reports not yet mapped. Default: 100000.")
+    max_body: Positive = _number(Limits.body_bytes / MIB, "MIB", "Of a request.")
+    max_stations: Count = _number(Limits.stations, "N", "In one event.")
+    max_open_events: Count = _number(Limits.open_events, "N")
+    max_queue: Count = _number(Limits.queue, "N", "Reports not yet mapped.")
 
     to: str | None = option(None, "URL", "The service's address.")
     speed: Annotated[float, Field(gt=0)] = option(
@@ -96,11 +109,11 @@ class LiveSettings(Strict):
     rename: str | None = option(None, "ID", "Send it under this event id.")
     drill: bool = option(False, "", "Mark it as a drill, whose alerts are kept from the real ones.")
     live: bool = option(False, "", "Serve a dashboard, and show the earthquake arriving.")
-    rate: Positive = option(4000.0, "N", "Reports a second. Default: 4000.")
-    batch: Count = option(100, "N", "Reports in a request. Default: 100.")
-    connections: Count = option(64, "N", "Of the burst of single reports. Default: 64.")
+    rate: Positive = _number(4000.0, "N", "Reports a second.")
+    batch: Count = _number(100, "N", "Reports in a request.")
+    connections: Count = _number(64, "N", "Of the burst of single reports.")
     broker: str | None = option(None, "URL", "Also measure through this MQTT broker.")
-    duration: Positive = option(10.0, "S", "Of each steady rate. Default: 10.")
+    duration: Positive = _number(10.0, "S", "Of each steady rate.")
     max_rate: Positive | None = option(None, "N", "Seek the highest sustained rate up to this.")
     via: Annotated[list[Literal["http", "mqtt", "seedlink"]], BeforeValidator(comma_separated)] = (
         option([], "WAY", "The earthquake's way in: http, mqtt or seedlink.", many=True)
