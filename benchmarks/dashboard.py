@@ -12,7 +12,7 @@ from multiprocessing import get_context
 
 from common import Scoreboard
 from shakemesh.live.clients.bench import Listener, measure_latency, percentiles, running_service
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.validation.reference_job import BOX, CELL, SV, reference_table
 
 PAGES, SECONDS, ROUNDS = 10, 12, 3
@@ -21,7 +21,7 @@ PAGES, SECONDS, ROUNDS = 10, 12, 3
 def watch(url, path, delay_s):
     time.sleep(delay_s)
     with suppress(Exception):  # the service is killed at the end
-        client = Client(url)
+        client = ServiceClient(url)
         while True:
             answer = client.request("GET", path)
             while answer.read1(1 << 20):
@@ -57,7 +57,7 @@ def latency_ms(rate, batch, pages):
             Listener(service, None),
             table.assign(event="bench", time="2019-12-31T23:59:59"),
         )
-        Client(service.url).send(first.to_csv(index=False).encode())
+        ServiceClient(service.url).send(first.to_csv(index=False).encode())
         watchers = get_context("spawn").Process(
             target=open_pages, args=(service.url, pages), daemon=True
         )

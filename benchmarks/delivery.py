@@ -15,7 +15,7 @@ import pandas as pd
 
 from common import Scoreboard
 from shakemesh.live.clients.bench import running_service
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from receivers import MailServer, Receiver
@@ -68,7 +68,7 @@ def trial(columns, rows, facilities, notifies):
             arguments += ["--notify", mail.url()]
         with running_service(arguments) as service:
             start_s = time.monotonic()
-            Client(service.url).request("POST", "/v1/reports", json.dumps(records(readings)))
+            ServiceClient(service.url).request("POST", "/v1/reports", json.dumps(records(readings)))
             until(lambda: mail.mails or not notifies)
             mail_s = time.monotonic() - start_s
             until(lambda: len(zones_s()) == columns * rows, 400)

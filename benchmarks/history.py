@@ -9,7 +9,7 @@ import numpy as np
 import shakemesh as sm
 from common import Scoreboard
 from shakemesh.live.clients.bench import running_service
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.live.config import LiveConfig
 from shakemesh.live.inputs.parsing import Parsed
 from shakemesh.live.pipeline import Pipeline
@@ -40,7 +40,7 @@ def fill(store, count):
 
 def start(store):
     with running_service(["--bbox", ",".join(map(str, BOX)), "--cell", CELL], store) as service:
-        (event,) = json.load(Client(service.url).request("GET", "/v1/events"))
+        (event,) = json.load(ServiceClient(service.url).request("GET", "/v1/events"))
         assert event["open"] and event["stations"] == 4000
         return service.start_up_s, service.process.memory_info().rss / 2**20
 

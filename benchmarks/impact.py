@@ -24,7 +24,7 @@ from scipy.spatial import KDTree
 import shakemesh as sm
 from common import Scoreboard
 from shakemesh.live.clients.bench import running_service
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.readers.tables import plain
 from shakemesh.validation.reference_job import BOX, CELL, reference_mesh, reference_table
 
@@ -92,7 +92,7 @@ def keep_asking(url):
     """Far more than dashboards do: the summary and the whole table, without a pause."""
 
     def ask(route):
-        client = Client(url)
+        client = ServiceClient(url)
         while True:
             with suppress(Exception):  # the service is killed at the end
                 answer = client.request("GET", f"/v1/events/bench/{route}")
@@ -109,8 +109,8 @@ class Alerting:
     """A service in an earthquake, whose facilities can be made to alert one by one."""
 
     def __init__(self, service, table):
-        self._client = Client(service.url)
-        self._stream = Client(service.url).request("GET", "/v1/stream?revisions=false")
+        self._client = ServiceClient(service.url)
+        self._stream = ServiceClient(service.url).request("GET", "/v1/stream?revisions=false")
         self._client.send(table.to_csv(index=False).encode())
 
     def latency_ms(self, strong):
@@ -149,7 +149,9 @@ def against_alerts(folder):
         asker = get_context("spawn").Process(target=keep_asking, args=(busy.url,), daemon=True)
         asker.start()
         time.sleep(60)  # the pipes are being laid on the mesh
-        assert json.load(Client(busy.url).request("GET", "/v1/events/bench/impact"))["repairs"]
+        assert json.load(ServiceClient(busy.url).request("GET", "/v1/events/bench/impact"))[
+            "repairs"
+        ]
         (worker,) = [x for x in busy.process.children() if "impact.worker" in str(x.cmdline())]
         for near in tree.query(watched[["lon", "lat"]], 3)[1]:
             strong = table.iloc[near].assign(si=65.0)

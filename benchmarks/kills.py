@@ -30,7 +30,7 @@ from common import Scoreboard, local_broker
 from shakemesh.cli.commands import serve
 from shakemesh.cli.settings.options import Settings
 from shakemesh.core.errors import ShakemeshError
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from receivers import Link, MailServer, Receiver, text_of
@@ -110,7 +110,7 @@ class Load:
             if self.url is None:
                 continue
             if url != (url := self.url):
-                client = url and Client(url)
+                client = url and ServiceClient(url)
             try:
                 report = next(source)
                 response = client and client.request("POST", "/v1/reports", json.dumps(report))

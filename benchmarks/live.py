@@ -7,7 +7,7 @@ import time
 
 from common import Scoreboard, local_broker
 from shakemesh.live.clients.bench import running_service
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.validation.reference_job import BOX, CELL, SV, reference_table
 
 
@@ -17,7 +17,7 @@ def memory_mib_after(counts):
     with running_service(
         ["--bbox", ",".join(map(str, BOX)), "--cell", CELL, "--quiet", "0.2"]
     ) as service:
-        client = Client(service.url)
+        client = ServiceClient(service.url)
         for count in range(1, max(counts) + 1):
             client.send(table.assign(event=f"E{count}").to_csv(index=False).encode())
             awaited = "saved_revision" if count in counts else "revision"

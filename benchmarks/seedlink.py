@@ -24,7 +24,7 @@ from scipy import signal
 from common import Scoreboard, alone, seconds
 from shakemesh.core.geometry.geodesy import distance_km
 from shakemesh.live.clients.bench import running_service
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.live.clients.seedlink_server import Packet, Player
 from shakemesh.live.inputs.seedlink.messages import EventSpan, Plan, Resumption
 from shakemesh.live.inputs.seedlink.network import Network
@@ -87,7 +87,7 @@ def served(count):
                 marks.append([time.time(), *(sum(p.cpu_times()[:2]) for p in processes)])
             player.delivered.wait(120)
             time.sleep(3)
-            (event,) = json.load(Client(service.url).request("GET", "/v1/events"))
+            (event,) = json.load(ServiceClient(service.url).request("GET", "/v1/events"))
             assert event["stations"] == count, event
         with closing(sqlite3.connect(store / JOURNAL_NAME)) as journal:
             times_us = journal.execute(_RISES).fetchall()

@@ -11,7 +11,7 @@ import shakemesh as sm
 from common import Scoreboard, seconds
 from mapping import one_by_one
 from shakemesh.live.clients.bench import Listener, measure_latency, running_service
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.validation import reference_job as job
 
 RATE_PER_S, DURATION_S = 20, 15
@@ -39,7 +39,7 @@ def live(board, name, table, scipy_s):
             listener = Listener(service, None)
             if is_full:
                 earlier = table.assign(event="bench", time="2019-12-31T23:59:59")
-                Client(service.url).send(earlier.to_csv(index=False).encode())
+                ServiceClient(service.url).send(earlier.to_csv(index=False).encode())
                 assert listener.first("bench", "stations", len(table))
                 time.sleep(SETTLING_S)
             samples, facts = measure_latency(listener, table, RATE_PER_S, 1, DURATION_S)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 
 BOX = (139.2, 35.62, 140.2, 36.2)
 STATIONS = 4000
@@ -107,7 +107,7 @@ def reports():
 
 
 def play(url):
-    client = Client(url)
+    client = ServiceClient(url)
     table = reports()
     start_s = time.time()
     times = [datetime.fromtimestamp(start_s + after_s, UTC) for after_s in table.after_s]

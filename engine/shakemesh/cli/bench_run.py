@@ -28,7 +28,7 @@ from shakemesh.live.clients import bench, made_up_shaking
 from shakemesh.live.clients import made_up_shaking as shaking
 from shakemesh.live.clients.alert_latency import STAGES
 from shakemesh.live.clients.bench import LEAST_THROUGHPUT_SHARE
-from shakemesh.live.clients.earthquake_trial import Result, Trial, play_earthquake
+from shakemesh.live.clients.earthquake_trial import EarthquakeTrial, Result, play_earthquake
 from shakemesh.live.clients.load import end_session
 from shakemesh.live.limits import raise_file_limit
 from shakemesh.validation import reference_job as job
@@ -139,7 +139,7 @@ def _play(
     setup: Setup, way: str, scenario: Earthquake | None, settings: Settings, alerts_needed: int
 ) -> list[tuple[Earthquake, Result]]:
     arguments, stations = setup.for_way(way)
-    trial = Trial(
+    trial = EarthquakeTrial(
         way,
         arguments,
         setup.config.places,

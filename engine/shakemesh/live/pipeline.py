@@ -25,7 +25,7 @@ from shakemesh.live.events.state import EventState
 from shakemesh.live.inputs.gate import Gate
 from shakemesh.live.reports import DRILL, Numbered
 from shakemesh.live.revising import Moment, Pending, Revised, revise
-from shakemesh.live.stations import Stations
+from shakemesh.live.stations import KnownStations
 from shakemesh.live.store import statements
 from shakemesh.live.store.findings import store_findings
 from shakemesh.live.store.journal import Journal
@@ -82,7 +82,7 @@ class Pipeline:
         # A revision keeps its own list of excluded stations.
         self.usable_setups = {n for n, text in setups if config.matches(text, ["exclude"])}
         self.processed = int(journal.fact("processed") or 0)
-        self.stations = Stations(journal, config, self.clock)
+        self.stations = KnownStations(journal, config, self.clock)
         self.gate = Gate(config, journal, self.metrics, lambda: self.processed, self.clock)
         self.gate.muted = self.stations.muted
         self.listeners: list[Callable[[Notice], None]] = []

@@ -19,7 +19,7 @@ _FAULTS_SHOWN_US = 3_600_000_000  # an hour
 _EXPECTED_FOR_US = 7 * 86_400_000_000  # after its last contact, where there is no station list
 
 
-class Stations:
+class KnownStations:
     """Readers on other threads take copies, so no lock is needed."""
 
     def __init__(self, journal: Journal, config: LiveConfig, clock: Clock) -> None:

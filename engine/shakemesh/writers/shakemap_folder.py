@@ -29,7 +29,7 @@ from shakemesh.writers.atomic import SHAKEMAP_FORMAT, require_disk
 from shakemesh.writers.drawing.figures import save_png
 from shakemesh.writers.drawing.map_figure import map_figure
 from shakemesh.writers.shakemap_grid import Heading, write_grid
-from shakemesh.writers.shakemap_nodes import Motion, Nodes, nodes_of
+from shakemesh.writers.shakemap_nodes import MeasureAtNodes, Nodes, nodes_of
 from shakemesh.writers.style import Style
 from shakemesh.writers.tables.rows import Numbers, Part, least_row_bytes, rows_per_part
 from shakemesh.writers.tables.spellings import Fixed, Significant
@@ -128,7 +128,7 @@ def _write_grid(path: Path, heading: Heading, grid: Mesh, fields: list[GridField
     write_grid(path, heading, grid, lon, [facts for facts, _ in fields], parts())
 
 
-def _in_g(motion: Motion) -> Floats32:
+def _in_g(motion: MeasureAtNodes) -> Floats32:
     """Only the grids have accelerations in %g."""
     return motion.values / np.float32(100) if motion.kind.unit == "%g" else motion.values
 

@@ -50,7 +50,7 @@ KINDS = (
 
 
 @dataclass(frozen=True)
-class Motion:
+class MeasureAtNodes:
     kind: ShakeMapMeasure
     values: Floats32  # in the kind's unit
     sigma: Floats32 | None
@@ -62,7 +62,7 @@ class Nodes:
     """Every plane has the grid's shape, with rows from south to north."""
 
     grid: Mesh
-    motions: list[Motion]
+    motions: list[MeasureAtNodes]
     vs30: Floats32
     is_filled: Flags  # the map has no value here
     warnings: list[str] = field(default_factory=list)
@@ -138,7 +138,7 @@ def _motion(
     kind: ShakeMapMeasure,
     mapped: dict[Column, MappedColumn],
     at_nodes: Callable[[np.ndarray], Floats32 | None],
-) -> Motion | None:
+) -> MeasureAtNodes | None:
     """MMI and PGV that a map lacks are estimated from what it has, as they are at a station."""
     choices = [x.column for x in sources_of(kind.column) if x.column in mapped]
     # The measure itself and what was measured come before other estimates.
@@ -151,18 +151,20 @@ def _motion(
             continue
         sigma = None if found.sigma is None else at_nodes(found.sigma.values)
         if source == kind.column:
-            return Motion(kind, values * np.float32(kind.factor), sigma, found.estimated_from)
+            return MeasureAtNodes(
+                kind, values * np.float32(kind.factor), sigma, found.estimated_from
+            )
         relation = conversion(source.measure_name, kind.column.measure_name)
         with np.errstate(divide="ignore", invalid="ignore"):
             least = np.float32(source.measure.lowest)
             values = relation(np.maximum(values, least).astype(np.float64)).astype(np.float32)
         if sigma is not None:
             sigma = np.sqrt((sigma * relation.gain) ** 2 + relation.variance())
-        return Motion(kind, values, sigma, source.name)
+        return MeasureAtNodes(kind, values, sigma, source.name)
     return None
 
 
-def _lacks(result: xr.Dataset, motions: list[Motion]) -> list[str]:
+def _lacks(result: xr.Dataset, motions: list[MeasureAtNodes]) -> list[str]:
     warnings = []
     written = [motion.kind for motion in motions]
     if absent := [f"{kind.name} ({kind.needed_by})" for kind in KINDS if kind not in written]:

@@ -18,7 +18,7 @@ from shakemesh.core.measures.products import SI
 from shakemesh.impact.places import Places
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.live.clients import earthquake_trial, made_up_shaking
-from shakemesh.live.clients.alert_latency import Trace, alert_samples, lost_alerts
+from shakemesh.live.clients.alert_latency import TrialLog, alert_samples, lost_alerts
 from shakemesh.live.clients.bench import fell_behind, is_sustained, seek_rate
 from shakemesh.live.reports import Report
 from shakemesh.readers.latency import read_latency_facts
@@ -71,7 +71,9 @@ def trace_of(alerts, arrived_ms):
         for name, revision, basis in alerts
     ]
     due_us = np.array([row[3] * 1e3 for row in sent])
-    return Trace(reports, due_us, revisions, bodies, {k: x * 1000 for k, x in arrived_ms.items()})
+    return TrialLog(
+        reports, due_us, revisions, bodies, {k: x * 1000 for k, x in arrived_ms.items()}
+    )
 
 
 @pytest.mark.parametrize(

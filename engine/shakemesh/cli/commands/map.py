@@ -48,7 +48,7 @@ _VS30_ADVICE = (
 
 
 @dataclass(frozen=True)
-class _Job:
+class _MapSetup:
     """All that is the same for every event."""
 
     settings: Settings
@@ -109,7 +109,7 @@ def map_readings(settings: Settings, vs30: "Vs30Map | None" = None) -> Summary:
     options["site"] = load_site(settings, options["vs30"], observations)
     target = _target(settings, _places(observations, options["earthquake"]), summary)
     zones = load_zones(settings)
-    job = _Job(settings, target, options, zones, load_portfolio(settings, zones))
+    job = _MapSetup(settings, target, options, zones, load_portfolio(settings, zones))
     _refuse_ahead(job, outputs)
     if is_every_event:
         _map_catalogue(job, observations, summary)
@@ -123,7 +123,7 @@ def map_readings(settings: Settings, vs30: "Vs30Map | None" = None) -> Summary:
     return summary
 
 
-def _refuse_ahead(job: _Job, outputs: Sequence[Path]) -> None:
+def _refuse_ahead(job: _MapSetup, outputs: Sequence[Path]) -> None:
     """A wrong name, or work that is over a limit, must not cost a whole map."""
     from shakemesh.writers.dispatch import check_size
 
@@ -168,7 +168,7 @@ def _measures(settings: Settings, observations: "sm.Observations") -> list[str] 
 
 
 def _map_event(
-    job: _Job,
+    job: _MapSetup,
     observations: "sm.Observations",
     outputs: Sequence[Path],
     scheduler: str | None,
@@ -192,7 +192,7 @@ def _map_event(
 
 
 def _map_in_blocks(
-    job: _Job,
+    job: _MapSetup,
     observations: "sm.Observations",
     mesh: "sm.Mesh",
     outputs: Sequence[Path],
@@ -220,7 +220,7 @@ def _map_in_blocks(
                 store.rename(draft)
 
 
-def _deliver(result: Any, job: _Job, outputs: Sequence[Path], summary: Summary) -> Any:
+def _deliver(result: Any, job: _MapSetup, outputs: Sequence[Path], summary: Summary) -> Any:
     """Returns the result as it was written, with its zones and its impact."""
     settings = job.settings
     tables = _impact_tables(job, outputs)
@@ -235,7 +235,7 @@ def _deliver(result: Any, job: _Job, outputs: Sequence[Path], summary: Summary) 
     return result
 
 
-def _impact_tables(job: _Job, outputs: Sequence[Path]) -> list[Path]:
+def _impact_tables(job: _MapSetup, outputs: Sequence[Path]) -> list[Path]:
     if not job.portfolio:
         return []
     from shakemesh.writers.impact_files import is_named_for_impact, table_for
@@ -245,7 +245,7 @@ def _impact_tables(job: _Job, outputs: Sequence[Path]) -> list[Path]:
     ]
 
 
-def _map_catalogue(job: _Job, observations: "sm.Observations", summary: Summary) -> None:
+def _map_catalogue(job: _MapSetup, observations: "sm.Observations", summary: Summary) -> None:
     if observations.events == [""]:
         raise InputError("--event all needs a table with an event column")
     events = [observations.of_event(event) for event in observations.events]
@@ -273,7 +273,7 @@ def _map_catalogue(job: _Job, observations: "sm.Observations", summary: Summary)
 
 
 def _map_one_of_many(
-    job: _Job, outputs: list[Path], observations: "sm.Observations"
+    job: _MapSetup, outputs: list[Path], observations: "sm.Observations"
 ) -> dict[str, Any]:
     event = observations.events[0]
     summary = Summary()

@@ -42,13 +42,13 @@ def run(settings: Settings) -> Summary:
 
     from shakemesh.cli.scenarios import scenario_reports
     from shakemesh.core.screening import require_one_event
-    from shakemesh.live.clients.client import Client, as_message, delays_s, timed_batches
+    from shakemesh.live.clients.client import ServiceClient, as_message, delays_s, timed_batches
 
     if settings.seedlink:
         return _play_waveforms(settings)
     if settings.to is None:
         raise InputError("no service: add --to http://127.0.0.1:8080")
-    client = Client(settings.to, secret(settings.token_file, "SHAKEMESH_TOKEN"))
+    client = ServiceClient(settings.to, secret(settings.token_file, "SHAKEMESH_TOKEN"))
     observations = scenario_reports(settings)
     quake = load_earthquake(settings)
     is_drill = settings.drill or observations is not None

@@ -19,7 +19,7 @@ CHAIN = ("intensity", "si", "pgv", "mmi")
 
 
 @dataclass(frozen=True)
-class Step:
+class ConversionStep:
     """One link of the chain: a straight line, or a line with corners.
 
     It gives slope x level + intercept, plus bend x min(level - corner, 0) for each of `bends`.
@@ -44,7 +44,7 @@ class Conversion:
 
     source: str
     wanted: str
-    steps: tuple[Step, ...]
+    steps: tuple[ConversionStep, ...]
 
     @property
     def ratio(self) -> float | None:
@@ -90,28 +90,30 @@ def conversion(source: str, wanted: str) -> Conversion:
     return Conversion(source, wanted, tuple(_STEPS[pair] for pair in pairwise(path)))
 
 
-def _line(slope: float, intercept: float, scatter: float) -> Step:
-    return Step(slope, intercept, slope, scatter)
+def _line(slope: float, intercept: float, scatter: float) -> ConversionStep:
+    return ConversionStep(slope, intercept, slope, scatter)
 
 
-def _inverse(line: Step) -> Step:
+def _inverse(line: ConversionStep) -> ConversionStep:
     return _line(1 / line.slope, -line.intercept / line.slope, line.scatter / line.slope)
 
 
-def _broken_line(x: Floats, y: Floats, last_slope: float, gain: float, scatter: float) -> Step:
+def _broken_line(
+    x: Floats, y: Floats, last_slope: float, gain: float, scatter: float
+) -> ConversionStep:
     """Through these points; level before the first, and at `last_slope` after the last."""
     bends = -np.diff(np.diff(y) / np.diff(x), prepend=0, append=last_slope)
     intercept = float(y[-1] - last_slope * x[-1])
     pairs = tuple(zip(x.tolist(), bends.tolist(), strict=True))
-    return Step(last_slope, intercept, gain, scatter, pairs)
+    return ConversionStep(last_slope, intercept, gain, scatter, pairs)
 
 
-def _to_mmi(relation: mmi.MmiRelation) -> Step:
+def _to_mmi(relation: mmi.MmiRelation) -> ConversionStep:
     ln_motion, levels = relation.corners
     return _broken_line(ln_motion, levels, 0.0, relation.per_ln_amplitude, relation.scatter)
 
 
-def _from_mmi(relation: mmi.MmiRelation) -> Step:
+def _from_mmi(relation: mmi.MmiRelation) -> ConversionStep:
     """The relation stops at X, but XI and XII are reported: they continue its last line."""
     ln_motion, levels = relation.corners
     gain = 1 / relation.per_ln_amplitude

@@ -21,7 +21,7 @@ Message = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Trace:
+class TrialLog:
     """One earthquake. All times are on one clock."""
 
     reports: Numbered
@@ -31,7 +31,7 @@ class Trace:
     arrived_us: Mapping[str, int]  # at the receiver, by id
 
 
-def alert_samples(trace: Trace, places: Places, ignored: Collection[str] = ()) -> pd.DataFrame:
+def alert_samples(trace: TrialLog, places: Places, ignored: Collection[str] = ()) -> pd.DataFrame:
     """Milliseconds by stage, for each alert that arrived.
 
     It is timed from the earliest report that can have caused it, so doubt counts against the
@@ -77,7 +77,7 @@ def alert_samples(trace: Trace, places: Places, ignored: Collection[str] = ()) -
 
 
 def lost_alerts(
-    trace: Trace, places: Places, sent: MadeUpReadings, ignored: Collection[str] = ()
+    trace: TrialLog, places: Places, sent: MadeUpReadings, ignored: Collection[str] = ()
 ) -> list[str]:
     """The places of alerts that fired but never arrived, and the zones that had to fire but did
     not. That needs nothing of the service: a station in the zone sent more than its threshold.
@@ -97,7 +97,7 @@ def lost_alerts(
     return lost
 
 
-def _first_crossings(trace: Trace, places: Places, ignored: Collection[str]) -> dict[Place, int]:
+def _first_crossings(trace: TrialLog, places: Places, ignored: Collection[str]) -> dict[Place, int]:
     """For each zone, the row of the first report from inside it that reached its threshold."""
     reports = [report for _, report in trace.reports]
     if not reports:

@@ -25,7 +25,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import ShakemeshError
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.live.clients.load import messages_of, post_all, publish_all
 from shakemesh.live.inputs.broker import Broker
 
@@ -84,7 +84,7 @@ class Listener:
         self.token = token
         self.peak_bytes = 0
         self.revisions: list[dict[str, Any]] = []
-        stream = Client(service.url, token).request("GET", "/v1/stream")
+        stream = ServiceClient(service.url, token).request("GET", "/v1/stream")
         next(line for line in stream if line.startswith(b"event: ready"))
         threading.Thread(target=self._listen, args=(stream,), daemon=True).start()
 
@@ -102,7 +102,7 @@ class Listener:
         return None
 
     def get(self, path: str) -> str:
-        client = Client(self.service.url, self.token)
+        client = ServiceClient(self.service.url, self.token)
         return client.request("GET", path).read().decode()
 
     def metrics(self) -> dict[str, float]:

@@ -20,7 +20,7 @@ _MOST_PER_REQUEST = 1000  # reports
 _PATIENCE_S = 10.0  # for which a busy or unreachable service is tried again
 
 
-class Client:
+class ServiceClient:
     """One connection, for one thread."""
 
     def __init__(self, url: str, token: str | None = None) -> None:

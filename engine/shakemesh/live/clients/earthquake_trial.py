@@ -26,7 +26,7 @@ from shakemesh.core.maps import IN_MAP
 from shakemesh.impact.places import Places
 from shakemesh.impact.thresholds import PROVISIONAL
 from shakemesh.live.alerts.messages import ALERT
-from shakemesh.live.clients.alert_latency import Trace, alert_samples, lost_alerts
+from shakemesh.live.clients.alert_latency import TrialLog, alert_samples, lost_alerts
 from shakemesh.live.clients.bench import DRAIN_S, LEAD_S, SENDERS, Listener, running_service
 from shakemesh.live.clients.load import connect, end_session, post_all, publish_all
 from shakemesh.live.clients.made_up_shaking import MadeUpReadings, waveforms_of
@@ -122,7 +122,7 @@ DueUs = Callable[[Report], float]
 
 
 @dataclass(frozen=True)
-class Trial:
+class EarthquakeTrial:
     way: str  # "http", "mqtt" or "seedlink"
     arguments: Sequence[str]  # of the service, with no receiver; for MQTT, with the broker
     places: Places
@@ -140,7 +140,7 @@ class Result:
     held_back: int  # places that were still provisional at the end
 
 
-def play_earthquake(trial: Trial, readings: MadeUpReadings, seed: int) -> Result:
+def play_earthquake(trial: EarthquakeTrial, readings: MadeUpReadings, seed: int) -> Result:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory()))
         arguments = list(trial.arguments)
@@ -177,7 +177,7 @@ def play_earthquake(trial: Trial, readings: MadeUpReadings, seed: int) -> Result
             alerts = [body for body in journal.alerts_after(0) if body["type"] == ALERT]
 
     due = np.array([due_us(report) for _, report in reports], float)
-    trace = Trace(reports, due, listener.revisions, alerts, receiver.arrived_us)
+    trace = TrialLog(reports, due, listener.revisions, alerts, receiver.arrived_us)
     left_out = {row["station"] for row in stations if row["status"] not in IN_MAP}
     heard = {report.station for _, report in reports}
     ignored = left_out & heard if trial.drops_suspects else set()
@@ -191,7 +191,7 @@ def play_earthquake(trial: Trial, readings: MadeUpReadings, seed: int) -> Result
     )
 
 
-def _send(trial: Trial, listener: Listener, readings: MadeUpReadings) -> DueUs:
+def _send(trial: EarthquakeTrial, listener: Listener, readings: MadeUpReadings) -> DueUs:
     """Each station sends one report of its own, as the S wave reaches it."""
     table = pd.DataFrame(readings.values, columns=[column.name for column in readings.columns])
     table = table.assign(station=readings.stations["station"].to_numpy(), delay_s=readings.delay_s)

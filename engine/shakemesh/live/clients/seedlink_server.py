@@ -74,7 +74,7 @@ class Player(socketserver.ThreadingTCPServer):
         self.streaming = set[object]()
         self.delivered = threading.Event()
         try:
-            super().__init__(("127.0.0.1", port), _Session)
+            super().__init__(("127.0.0.1", port), _ClientHandler)
         except OSError as error:
             raise InputError(f"cannot listen on port {port}: {error.strerror}") from None
 
@@ -96,20 +96,20 @@ class Player(socketserver.ThreadingTCPServer):
 
 
 @dataclass
-class _Request:
+class _Subscription:
     first: int  # among the packets
     selectors: list[str] = field(default_factory=list)  # patterns of LOCATION_CODE
 
 
-class _Session(socketserver.BaseRequestHandler):
+class _ClientHandler(socketserver.BaseRequestHandler):
     server: Player
     request: socket.socket
 
     def handle(self) -> None:
         self._version = 3
         self._unread = b""
-        self._requests: dict[str, _Request] = {}  # by pattern of NET_STA
-        self._asking: _Request | None = None
+        self._requests: dict[str, _Subscription] = {}  # by pattern of NET_STA
+        self._asking: _Subscription | None = None
         self._is_batch = False
         self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
@@ -158,7 +158,7 @@ class _Session(socketserver.BaseRequestHandler):
             if self._version == 3:  # it names the station first, and then perhaps the network
                 network = arguments[1] if len(arguments) > 1 else "*"
                 pattern = f"{network}_{first}"
-            self._asking = _Request(server.released())
+            self._asking = _Subscription(server.released())
             self._requests[pattern] = self._asking
         elif command == "SELECT" and first and asking:
             asking.selectors.append(self._selector(first.split(".")[0]))

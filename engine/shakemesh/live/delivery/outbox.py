@@ -13,7 +13,7 @@ from typing import Any
 
 from shakemesh.core.errors import InputError
 from shakemesh.live.config import Refusal
-from shakemesh.live.delivery.way import Entry, Outcome, Way
+from shakemesh.live.delivery.way import OutboxEntry, Outcome, Way
 from shakemesh.live.pipeline import Notice, Pipeline
 from shakemesh.live.store import outbox as stored
 from shakemesh.live.telemetry import log
@@ -221,7 +221,7 @@ class Outbox:
         return entry is not None
 
 
-def _shown(way: Way, entry: Entry, now_s: float) -> dict[str, Any]:
+def _shown(way: Way, entry: OutboxEntry, now_s: float) -> dict[str, Any]:
     return {
         "way": way.name,
         "entry": entry.number,

@@ -34,7 +34,7 @@ _MOST_UNPACED_FAILURES = 5  # in a row
 _PACE_S = 0.05  # between tries, after those
 
 Place = tuple[str, str, bool]  # its kind and name, and whether in a drill
-Rank = tuple[bool, bool, int, float, int]  # see `Entry`; the lowest goes first
+Rank = tuple[bool, bool, int, float, int]  # see `OutboxEntry`; the lowest goes first
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ DELIVERED = Outcome("delivered")
 
 
 @dataclass(eq=False)
-class Entry:
+class OutboxEntry:
     """One message in one way's outbox."""
 
     number: int  # its row in the outbox, and not the message's own number
@@ -75,7 +75,7 @@ class Entry:
         is_facility = body["kind"] == "facility"
         self.rank: Rank = (is_drill, is_facility, urgency, -severity(body), self.number)
 
-    def supersedes(self, earlier: "Entry") -> bool:
+    def supersedes(self, earlier: "OutboxEntry") -> bool:
         """Whether `earlier`, sent after this, would undo it."""
         if self.place != earlier.place or self.number <= earlier.number:
             return False
@@ -111,10 +111,10 @@ class Way:
         self._metrics = metrics
         self._lock = threading.RLock()
         self._last_read = 0  # the number of the last entry that `read` took up
-        self._waiting: dict[Place, list[Entry]] = {}  # each place's, in order
-        self._parked: dict[int, Entry] = {}
+        self._waiting: dict[Place, list[OutboxEntry]] = {}  # each place's, in order
+        self._parked: dict[int, OutboxEntry] = {}
         self._ready: list[tuple[Rank, Place]] = []  # a heap, in which `take` skips stale items
-        self._sending: dict[Place, Entry] = {}
+        self._sending: dict[Place, OutboxEntry] = {}
         self._retry_at_s: dict[Place, float] = {}
         self._paused_until_s = -math.inf
         self._pauses = 0  # since the last delivery
@@ -122,7 +122,7 @@ class Way:
         self._failure = ""  # the reason for the latest
         self._unwritten: list[Statement] = []  # what `record` has yet to journal
 
-    def take(self, now_s: float) -> Entry | None:
+    def take(self, now_s: float) -> OutboxEntry | None:
         """The most urgent that may go now. A place has one message on its way at a time."""
         with self._lock:
             if now_s < self._paused_until_s:
@@ -138,7 +138,7 @@ class Way:
                     return self._sending[place]
             return None
 
-    def settle(self, entry: Entry, outcome: Outcome, now_s: float) -> None:
+    def settle(self, entry: OutboxEntry, outcome: Outcome, now_s: float) -> None:
         """Take what came of trying an entry that `take` gave."""
         counter = self._metrics.delivered if outcome == DELIVERED else self._metrics.failures
         counter.labels(self.name).inc()
@@ -152,7 +152,7 @@ class Way:
                 self._postpone(entry, outcome, now_s)
             self.give_back(entry)
 
-    def give_back(self, entry: Entry) -> None:
+    def give_back(self, entry: OutboxEntry) -> None:
         """Free its place, as for a sender whose link dropped before any answer came."""
         with self._lock:
             del self._sending[entry.place]
@@ -164,7 +164,7 @@ class Way:
             for row in stored.rows_after(self._journal, self.name, self._last_read):
                 self._last_read = row.entry
                 since_s = now_s - row.age_s
-                entry = Entry(row.entry, row.body, since_s, row.refusal, row.is_superseded)
+                entry = OutboxEntry(row.entry, row.body, since_s, row.refusal, row.is_superseded)
                 if entry.refusal:
                     self._parked[entry.number] = entry
                 else:
@@ -183,11 +183,11 @@ class Way:
             soonest_s = min(self._retry_at_s.values(), default=math.inf)
             return max(soonest_s, self._paused_until_s)
 
-    def waiting(self) -> list[Entry]:
+    def waiting(self) -> list[OutboxEntry]:
         with self._lock:
             return [entry for entries in self._waiting.values() for entry in entries]
 
-    def parked(self) -> list[Entry]:
+    def parked(self) -> list[OutboxEntry]:
         with self._lock:
             return list(self._parked.values())
 
@@ -205,7 +205,7 @@ class Way:
             self._write([stored.set_refusal([entry.number for entry in entries], "")])
             for entry in entries:
                 del self._parked[entry.number]
-                self._enqueue(Entry(entry.number, entry.body, now_s))
+                self._enqueue(OutboxEntry(entry.number, entry.body, now_s))
         self.wake()
         return len(entries)
 
@@ -222,7 +222,7 @@ class Way:
         self.wake()
         return len(entries)
 
-    def _delivered(self, entry: Entry) -> None:
+    def _delivered(self, entry: OutboxEntry) -> None:
         self._dequeue(entry)
         self._unwritten.append(stored.remove_entries([entry.number]))
         self._pauses = 0
@@ -238,7 +238,7 @@ class Way:
                 first.was_hastened = True
                 self._retry_at_s[place] = -math.inf
 
-    def _park(self, entry: Entry, reason: str) -> None:
+    def _park(self, entry: OutboxEntry, reason: str) -> None:
         """It then holds up nothing: a refused withdrawal must not keep back the next alert."""
         if not self._dequeue(entry):
             return
@@ -247,7 +247,7 @@ class Way:
         self._unwritten.append(stored.set_refusal([entry.number], reason))
         log("message parked", logging.ERROR, way=self.name, entry=entry.number, reason=reason)
 
-    def _postpone(self, entry: Entry, outcome: Outcome, now_s: float) -> None:
+    def _postpone(self, entry: OutboxEntry, outcome: Outcome, now_s: float) -> None:
         self._failure = outcome.reason
         if outcome.result == "unavailable":
             self._pauses += 1
@@ -260,19 +260,19 @@ class Way:
         if self._failures >= _MOST_UNPACED_FAILURES:
             self._paused_until_s = now_s + _PACE_S
 
-    def _is_overtaken(self, entry: Entry) -> bool:
+    def _is_overtaken(self, entry: OutboxEntry) -> bool:
         on_its_way = self._sending.get(entry.place)
         if on_its_way and on_its_way.supersedes(entry):
             return True
         return entry.is_superseded
 
-    def _enqueue(self, entry: Entry) -> None:
+    def _enqueue(self, entry: OutboxEntry) -> None:
         entries = self._waiting.setdefault(entry.place, [])
         entries.append(entry)
         entries.sort(key=lambda each: each.number)
         self._offer(entry.place)
 
-    def _dequeue(self, entry: Entry) -> bool:
+    def _dequeue(self, entry: OutboxEntry) -> bool:
         """False if it was not waiting: an operator may drop a message while it is being sent."""
         entries = self._waiting.get(entry.place, [])
         if entry not in entries:

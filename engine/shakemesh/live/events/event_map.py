@@ -32,7 +32,7 @@ from shakemesh.live.events.standing import Changes, Standing
 from shakemesh.live.events.state import EventState
 from shakemesh.live.events.timing import Timing
 from shakemesh.live.reports import Report, to_observations
-from shakemesh.live.stations import Stations
+from shakemesh.live.stations import KnownStations
 
 STALE_REASON = "its only reading is from before the shaking"
 MISSED_REASON = "a lower bound: it said nothing during the strongest shaking around it"
@@ -136,7 +136,7 @@ class EventMap:
         self.map(Changes(latest, peaks), {*state.excluded, *left_out})
         self.settle()
 
-    def expect(self, stations: Stations, at_us: int) -> None:
+    def expect(self, stations: KnownStations, at_us: int) -> None:
         """Add the stations that have made contact since it last asked."""
         contacts = len(stations.contacts)
         if self._contacts_seen != contacts:

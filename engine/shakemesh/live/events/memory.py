@@ -14,7 +14,7 @@ from shakemesh.live.events.event_map import EventMap
 from shakemesh.live.events.standing import Standing
 from shakemesh.live.events.state import EventState
 from shakemesh.live.revising import Moment, Pending, revise
-from shakemesh.live.stations import Stations
+from shakemesh.live.stations import KnownStations
 from shakemesh.live.store.findings import StoredFindings, describe_places, read_findings
 from shakemesh.live.store.journal import Journal
 from shakemesh.live.store.restoring import restore
@@ -53,7 +53,7 @@ class MapsInMemory:
 
     @contextmanager
     def taken_up(
-        self, state: EventState, journal: Journal, stations: Stations, news_s: float
+        self, state: EventState, journal: Journal, stations: KnownStations, news_s: float
     ) -> Iterator[EventMap]:
         """At its last revision, to be revised. `news_s` is when a station was last new in it.
 
@@ -78,7 +78,12 @@ class MapsInMemory:
         return self._spare.pop() if self._spare else EventMap(self.config, self.places, self.beside)
 
     def _restore(
-        self, held: EventMap, state: EventState, journal: Journal, stations: Stations, news_s: float
+        self,
+        held: EventMap,
+        state: EventState,
+        journal: Journal,
+        stations: KnownStations,
+        news_s: float,
     ) -> None:
         # Reports whose revision failed have joined the next one.
         standing, count = journal.standing_of(state.id, state.revision + 1) or (Standing(), 0)

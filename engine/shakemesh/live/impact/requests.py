@@ -30,7 +30,7 @@ _LEAST_REST_S = 1.0
 _LONGEST_REST_S = 20.0
 
 
-class _Kept(NamedTuple):
+class _KeptImpact(NamedTuple):
     answer: bytes
     stands_until_s: float  # for pages, even once the map has moved on
 
@@ -49,7 +49,7 @@ class ImpactRequests:
         # It is a daemon, so that a long table does not hold up a stop.
         self._queue: Queue[tuple[Future[Any], Callable[[], Any]]] = Queue(_MOST_WAITING)
         # By event and revision, the oldest first.
-        self._kept: OrderedDict[tuple[str, int], _Kept] = OrderedDict()
+        self._kept: OrderedDict[tuple[str, int], _KeptImpact] = OrderedDict()
         self._in_turn(self._worker.start)
         threading.Thread(target=self._work, name="shakemesh-impact", daemon=True).start()
 
@@ -113,7 +113,7 @@ class ImpactRequests:
         now_s = time.monotonic()
         rest_s = min(max(_REST_PER_WORK * (now_s - began_s), _LEAST_REST_S), _LONGEST_REST_S)
         stands_until_s = now_s + rest_s if revision is None else 0.0
-        self._kept[state.id, job.about["revision"]] = _Kept(answer, stands_until_s)
+        self._kept[state.id, job.about["revision"]] = _KeptImpact(answer, stands_until_s)
         if len(self._kept) > _MOST_KEPT:
             self._kept.popitem(last=False)
         return answer

@@ -15,7 +15,7 @@ from typing import Any
 
 from shakemesh.core.errors import InputError
 from shakemesh.live.config import Backlog, Refusal
-from shakemesh.live.delivery.way import DELIVERED, Entry, Outcome, Way
+from shakemesh.live.delivery.way import DELIVERED, OutboxEntry, Outcome, Way
 from shakemesh.live.inputs.broker import Broker, BrokerConnection
 from shakemesh.live.inputs.parsing import Parsed, unreadable
 from shakemesh.live.inputs.session import Session
@@ -41,7 +41,7 @@ class MqttLink:
         self._session = Session(broker, pipeline)
         self._connection = BrokerConnection(broker, self._session.name)
         self._way = way
-        self._in_flight: dict[int, Entry] = {}  # by message id
+        self._in_flight: dict[int, OutboxEntry] = {}  # by message id
         self._read_outbox_at_s = 0.0
         self._paused_until_s = 0.0  # no report is taken before this
         self._unpark_at_s = 0.0
@@ -191,7 +191,7 @@ class MqttLink:
             self._publish(entry)
         self._way.record()
 
-    def _publish(self, entry: Entry) -> None:
+    def _publish(self, entry: OutboxEntry) -> None:
         topic = self._broker.topic_for(entry.type, bool(entry.body.get("drill")))
         payload = to_json(entry.body).encode()
         size = len(payload) + len(topic.encode()) + _PUBLISH_OVERHEAD_BYTES

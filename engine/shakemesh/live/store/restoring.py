@@ -21,7 +21,7 @@ from shakemesh.live.events.findings import Findings
 from shakemesh.live.events.standing import Standing
 from shakemesh.live.events.state import EventState
 from shakemesh.live.reports import shares_of
-from shakemesh.live.stations import Stations
+from shakemesh.live.stations import KnownStations
 from shakemesh.live.store.findings import StoredFindings
 from shakemesh.live.store.journal import Journal
 
@@ -32,7 +32,7 @@ def restore(
     standing: Standing,
     stored: StoredFindings | None,
     journal: Journal,
-    stations: Stations,
+    stations: KnownStations,
     since_s: float = 0.0,
     expected: Mapping[str, tuple[float, float]] | None = None,
     has_other_places: bool = False,

@@ -65,11 +65,11 @@ def open_url(url: str, options: TableOptions) -> "WebRasterVs30 | Path":
                 return whole
             layout = _layout_of(url, _edition(start))
         _keep(folder / _LAYOUT_NAME, json.dumps(layout, indent=1).encode())
-    return WebRasterVs30(_Tiles(url, folder, layout), options)
+    return WebRasterVs30(_FetchedSquares(url, folder, layout), options)
 
 
 class WebRasterVs30(RasterVs30):
-    def __init__(self, tiles: "_Tiles", options: TableOptions) -> None:
+    def __init__(self, tiles: "_FetchedSquares", options: TableOptions) -> None:
         self._tiles = tiles
         layout = tiles.layout
         crs = parse_crs(layout["crs"]) if layout["crs"] else None
@@ -92,7 +92,7 @@ class WebRasterVs30(RasterVs30):
         self._tiles.may_fetch = False
 
 
-class _Tiles:
+class _FetchedSquares:
     """A raster's pixels in squares, each fetched when it is first read."""
 
     def __init__(self, url: str, folder: Path, layout: dict[str, Any]) -> None:
