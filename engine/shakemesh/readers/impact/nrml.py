@@ -14,7 +14,7 @@ from shakemesh.impact.curves.curve import DamageCurve, DamageCurves, Form, Logno
 from shakemesh.impact.curves.names import type_key
 from shakemesh.readers.files.opening import InputFile
 from shakemesh.readers.files.xml_files import parse_xml
-from shakemesh.readers.impact.curves import require_rising_states, skipping_unused, tabulated
+from shakemesh.readers.impact.curve_table import require_rising_states, skipping_unused, tabulated
 
 # Each measure's name here, and OpenQuake's unit for it in ours.
 _MEASURES = {
