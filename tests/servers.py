@@ -11,6 +11,8 @@ import time
 import httpx
 import pytest
 
+from forked import ForkedCommand
+
 AREA = ("--bbox", "139.6,35.6,139.8,35.75", "--cell", "jis-250m")
 
 
@@ -65,7 +67,10 @@ def zones_file(path, *zones):
 
 
 class Server:
-    def __init__(self, folder, *arguments, **environment):
+    """`is_forked=False` starts a new interpreter each time, as users do. That takes seconds."""
+
+    def __init__(self, folder, *arguments, is_forked=True, **environment):
+        self._is_forked = is_forked
         self.port, self.log, self.store = free_port(), folder / "server.log", folder / "store"
         self.url = f"http://127.0.0.1:{self.port}"
         self.command = [
@@ -84,13 +89,15 @@ class Server:
         self.http = httpx.Client(base_url=self.url, timeout=30, trust_env=False)
 
     def start(self):
-        with self.log.open("a") as log:
-            self.process = subprocess.Popen(
-                list(map(str, self.command)),
-                stdout=subprocess.PIPE,
-                stderr=log,
-                env=self._environment,
-            )
+        command = list(map(str, self.command))
+        if self._is_forked:
+            arguments = command[command.index("serve") :]
+            self.process = ForkedCommand(arguments, self.log, self._environment)
+        else:
+            with self.log.open("a") as log:
+                self.process = subprocess.Popen(
+                    command, stdout=subprocess.PIPE, stderr=log, env=self._environment
+                )
         assert b"Ready" in self.process.stdout.readline(), self.log.read_text()
         return self
 

@@ -96,7 +96,7 @@ def test_the_guide_from_its_first_command_to_its_drills(cli, monkeypatch):
     *batch, serve, scenario, replay = lines
     said = [cli(shlex.join(words)).stdout for words in batch]
     assert re.search(r"0\.509 .* 0\.465 .* 0\.284", said[2]) and "show no source" in said[3]
-    server = Server(Path.cwd())
+    server = Server(Path.cwd(), is_forked=False)
     server.command = [*server.command[:3], *serve[:-1], server.port]
     with server:
         report = re.search(r"curl -d '(.*)'", GUIDE.read_text("utf-8"))[1]

@@ -153,7 +153,7 @@ def test_a_second_server_on_the_store_is_refused(server):
 
 def test_kills_at_random_moments_lose_nothing_and_sigterm_saves(tmp_path):
     table, rng, sent = network(900).assign(event="e"), np.random.default_rng(0), 0
-    with Server(tmp_path) as server:
+    with Server(tmp_path, is_forked=False) as server:
         for _ in range(3):
             threading.Timer(rng.uniform(0.05, 0.3), server.process.kill).start()
             with contextlib.suppress(httpx.TransportError):
