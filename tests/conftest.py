@@ -1,16 +1,20 @@
 import gc
 import os
 import shlex
-import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
+import typer.testing
 from hypothesis import settings
 from typer.testing import CliRunner
 
+from browsers import chromium
 from shakemesh.cli.app import app
 
 gc.set_threshold(100_000)  # as the command line does: compiling makes millions of objects
+# The runner would build every command's flags again for each line.
+typer.testing._get_command = cache(typer.main.get_command)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -53,12 +57,14 @@ def pytest_runtest_makereport():
 
 
 @pytest.fixture
-def page():
-    """Headless Chromium. It may ask for nothing beyond this machine, and no script may fail."""
-    from playwright.sync_api import sync_playwright
+def browser():
+    with chromium() as running:
+        yield running
 
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("chromium is not installed")
+
+@pytest.fixture
+def page(browser):
+    """A page with storage of its own. It may ask only this machine, and no script may fail."""
     faults = []
 
     def only_local(route):
@@ -66,10 +72,7 @@ def page():
         faults.extend([] if local else [route.request.url])
         route.continue_() if local else route.abort()
 
-    with sync_playwright() as playwright:
-        opened = playwright.chromium.launch(executable_path=chromium).new_page(
-            viewport={"width": 1400, "height": 850}
-        )
+    with browser.new_page(viewport={"width": 1400, "height": 850}) as opened:
         opened.route("**/*", only_local)
         opened.on("pageerror", faults.append)
         yield opened

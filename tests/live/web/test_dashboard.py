@@ -14,6 +14,7 @@ from PIL import Image
 from playwright.sync_api import expect
 
 import shakemesh
+from browsers import chromium
 from pipelines import EAST, WEST, lattice, now, timed
 from receivers import Receiver
 from servers import Mosquitto, Server, until, zones_file
@@ -21,6 +22,12 @@ from twin import SV, network
 
 MARKUP = "<img src=x onerror=alert(1)>"
 TOKEN = "a-token-for-this-test"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running
 
 
 @pytest.fixture(autouse=True)
