@@ -6,6 +6,7 @@ import socket
 import ssl
 import threading
 import time
+from functools import cache
 
 import numpy as np
 import psutil
@@ -38,9 +39,14 @@ CALM = quake(0)[:, :1200]
 THREE = ("XX.A1", "XX.B2", "XX.C1")
 
 
+@cache
+def calm_records(station, **how):
+    return records_of(station, CALM, **how)
+
+
 def span(first_s, last_s, stations=THREE, **how):
     """The stations' records, in the order of time."""
-    found = sorted(each for name in stations for each in records_of(name, CALM, **how))
+    found = sorted(each for name in stations for each in calm_records(name, **how))
     return [data for end_s, _, data in found if first_s < end_s <= last_s]
 
 
