@@ -58,6 +58,7 @@ _STAND_IN_FACTOR = 2.0  # a missing station may have read this times the highest
 _ROUGH_FACTOR = 4.0  # three standard deviations of a value guessed from an unlike measure
 _WITNESSES = 3  # the nearest stations, which tell whether a missing one was shaken
 _DECIDING_STATIONS = 4  # of a point's eight neighbours, these carry most of the weight
+_MARGINAL_FACTOR = 1.03  # a value this near its threshold may be undone by the other four
 _BESIDE_KM = 0.2  # this near a station, the map is that station's reading
 _NEAR_KM = 5.0  # so far, one or two stations can speak for the ground around them
 _CORRELATED_KM = 40.0  # the longest range of correlation in Jayaram and Baker (2009)
@@ -314,18 +315,21 @@ class _AlertRules:
         compared = self.compared
         evidence = self.evidence
         spots_km = positions_km(spots.lon, spots.lat)
-        near = self.stations.nearest(spots_km, _DECIDING_STATIONS, compared.has_value)
+        near = self.stations.nearest(spots_km, NEIGHBOURS, compared.has_value)
         nearest_km = near.km[:, 0]
-        reach_km = near.km[:, -1]
+        reach_km = near.km[:, _DECIDING_STATIONS - 1]
+        ln_margins = ln_amplitude(spots.values, compared.column) - compared.ln_least[owners]
+        is_marginal = ln_margins < math.log(_MARGINAL_FACTOR)
 
-        def none_within_reach(among: Flags) -> Flags:
+        def none_within(limit_km: Floats, among: Flags) -> Flags:
             if not among.any():
                 return np.ones(len(spots_km), bool)
-            return np.asarray(self.stations.nearest(spots_km, 1, among).km[:, 0] > reach_km)
+            return np.asarray(self.stations.nearest(spots_km, 1, among).km[:, 0] > limit_km)
 
         is_absent = (evidence.is_missing | compared.lacks_measure) & ~compared.has_value
-        is_surrounded = none_within_reach(is_absent)
-        has_settled = none_within_reach(is_absent & (evidence.status == Status.AWAITED))
+        is_awaited = is_absent & (evidence.status == Status.AWAITED)
+        has_settled = none_within(np.where(is_marginal, near.km[:, -1], reach_km), is_awaited)
+        is_surrounded = has_settled & none_within(reach_km, is_absent)
         if evidence.front:
             is_passed, have_stopped = evidence.front(spots_km, reach_km)
             is_surrounded &= is_passed
