@@ -12,12 +12,12 @@ from shakemesh.core.measures.columns import Column
 from shakemesh.impact.thresholds import VERDICTS
 from shakemesh.live.commands import Commands
 from shakemesh.live.config import Refusal
-from shakemesh.live.web import alert_board, picture, scales
+from shakemesh.live.web import alert_board, picture
 from shakemesh.live.web.alert_board import AlertBoard
 from shakemesh.live.web.downloads import Downloads
 from shakemesh.live.web.event_page import EventPage
 from shakemesh.live.web.guard import tile_origin
-from shakemesh.live.web.shared_answers import SharedAnswers
+from shakemesh.live.web.page_routes import SharedAnswers
 from shakemesh.live.web.timeline import Timeline
 from twin import TOKYO, mapped, network
 
@@ -29,7 +29,7 @@ def page_of(live):
 @pytest.mark.parametrize("cell", ["jis-500m", "500m"])
 @pytest.mark.parametrize("box", [TOKYO, (139.7, 35.7, 139.72, 35.71), (139.5, 35.5, 139.65, 35.65)])
 def test_each_pixel_has_the_colour_of_its_cell(cell, box):
-    mesh, scale = sm.Mesh.from_bbox(TOKYO, cell), scales.fixed_scale(Column("si"), [])
+    mesh, scale = sm.Mesh.from_bbox(TOKYO, cell), picture.fixed_scale(Column("si"), [])
     plane = np.random.default_rng(0).lognormal(2, 1.5, mesh.shape).astype(np.float32)
     text = picture.image(picture.cells_under(mesh, plane, box), scale)
     pixels = np.array(Image.open(io.BytesIO(base64.b64decode(text.split(",")[1]))))
@@ -42,7 +42,7 @@ def test_each_pixel_has_the_colour_of_its_cell(cell, box):
 
 
 def test_a_threshold_is_a_break_and_the_other_colours_stay():
-    plain, marked = (scales.fixed_scale(Column("si"), marks) for marks in ([], [55.0]))
+    plain, marked = (picture.fixed_scale(Column("si"), marks) for marks in ([], [55.0]))
     assert marked.band_of(55) == marked.band_of(54.99) + 1
     assert marked.band_of([2, 18, 200]).tolist() == plain.band_of([2, 18, 200]).tolist()
 

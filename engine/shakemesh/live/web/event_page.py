@@ -28,7 +28,7 @@ from shakemesh.live.events.state import EventState, iso_time
 from shakemesh.live.pipeline import Pipeline
 from shakemesh.live.reports import to_observations
 from shakemesh.live.store.archive import Archive
-from shakemesh.live.web import picture, scales
+from shakemesh.live.web import picture
 from shakemesh.live.web.overview import described_places, verdict_codes
 from shakemesh.live.web.picture import UnknownGround, unknown_ground
 from shakemesh.live.web.timeline import Timeline
@@ -71,12 +71,12 @@ class EventPage:
         scale = None
         if column and cells:
             marks = self._marks.get(column, [])
-            scale = scales.fixed_scale(column, marks)
+            scale = picture.fixed_scale(column, marks)
             readings = table.readings[columns.index(column)]
             unknown = self._unknown_ground(shown, state)
             drawn["measure"] = column.name
             drawn["image"] = picture.image(cells, scale, unknown)
-            drawn["legend"] = scales.legend(scale, marks)
+            drawn["legend"] = picture.legend(scale, marks)
             drawn["legend"]["unknown"] = picture.UNKNOWN_COLOUR if unknown else None
         published_us = self._pipeline.journal.published_us(state.id, shown.state.revision)
         return shown.state.summary() | drawn | {
@@ -101,7 +101,7 @@ class EventPage:
             if not (column := self._column(shown, measure)):
                 return {"image": None}
             cells = picture.cells_under(shown.mesh, shown.planes[column], box)
-        scale = scales.fixed_scale(column, self._marks.get(column, []))
+        scale = picture.fixed_scale(column, self._marks.get(column, []))
         image = picture.image(cells, scale, self._unknown_ground(shown, state))
         return {"image": image, "bbox": box, "revision": shown.state.revision}
 
@@ -254,7 +254,7 @@ def _marks_by_column(places: Places, defaults: tuple[Threshold, ...]) -> dict[Co
     """Of each measure that has a threshold, in the order of the places."""
     limits = [limit for limit in (*places.limits, *defaults) if not math.isnan(limit.value)]
     columns = dict.fromkeys(limit.column for limit in limits)
-    return {column: scales.marks_for(column, limits) for column in columns}
+    return {column: picture.marks_for(column, limits) for column in columns}
 
 
 def _place_peaks(shown: Shown) -> Floats:

@@ -12,7 +12,7 @@ from shakemesh.impact.places import Places
 from shakemesh.live.events.findings import Findings
 from shakemesh.live.events.state import EventState, iso_time
 from shakemesh.live.pipeline import Pipeline
-from shakemesh.live.web import picture, scales
+from shakemesh.live.web import picture
 from shakemesh.live.web.alert_board import AlertBoard
 from shakemesh.live.web.timeline import Timeline
 
@@ -54,7 +54,7 @@ class Overview:
             "credit": "Shoreline: GSHHG" + (f" · {towns.CREDIT}" if nearby else ""),
             "place_list": self._pipeline.maps.place_list,
             "places": described_places(self._pipeline.places),
-            "measures": {name: scales.units_and_classes(x) for name, x in MEASURES.items()},
+            "measures": {name: picture.units_and_classes(x) for name, x in MEASURES.items()},
         }
 
     def network(self) -> list[tuple[str, float, float, str, int | None]]:

@@ -1,7 +1,8 @@
-"""The dashboard's picture of a map, or of a part of it.
+"""The dashboard's picture of a map, or of a part of it, and its colours.
 
-The cells under a box are given their colours' numbers, and warped to Web Mercator in a grid of
-pieces, each of which Pillow stretches linearly. The result is a PNG with a palette.
+The colours never follow the data, so one colour always means one value. The cells under a box are
+given their colours' numbers, and warped to Web Mercator in a grid of pieces, each of which Pillow
+stretches linearly. The result is a PNG with a palette.
 
 1/r² spreads the first few readings over the whole mesh. The map keeps those values, but the picture
 is grey where the shaking has not yet arrived, or not yet been heard from.
@@ -10,6 +11,8 @@ is grey where the shaking has not yet arrived, or not yet been heard from.
 import base64
 import io
 import math
+from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -20,13 +23,64 @@ from PIL import Image
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
 from shakemesh.core.geometry.geodesy import east_north_up
 from shakemesh.core.geometry.mesh import Box, Mesh
+from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Measure
 from shakemesh.impact.evidence import Layout, Status, positions_km
+from shakemesh.impact.thresholds import Threshold
 from shakemesh.live.events.findings import Findings
-from shakemesh.writers.drawing.colours import Scale
+from shakemesh.writers.drawing.colours import Scale, scale_for
 
+# Lightness falls all the way, so the order survives colour blindness.
+_COLOURS = (
+    "#F7F9F4", "#EEF4D2", "#FBEFA5", "#FCD968", "#FAB646", "#F38B35",
+    "#E45C30", "#C62F3D", "#981650", "#641259", "#2E0B45",
+)  # fmt: skip
+_MOST_MARKS = 3  # thresholds that are marked on the legend
 _MOST_BLOCKS = 200  # along a side of the mesh; each is some 5 pixels of a wall screen
 _LONE_REACH_KM = 5.0  # of a station that has no neighbour, as for an alert
 _SPACING_SAMPLES = 50  # stations, at most, from which the usual spacing is taken
+_MOST_CELLS = 1600  # along a side; of more, only every nth is taken
+_MOST_PIXELS = 1120  # along a side
+UNKNOWN_COLOUR = "#8F9BA8"  # no scale has a grey
+_MERCATOR_LIMIT = 85.0  # degrees of latitude, where Web Mercator ends
+_PIECES = 16  # a side; within one, the projection is taken as linear
+
+
+def marks_for(column: Column, limits: Iterable[Threshold]) -> list[float]:
+    """The commonest thresholds on this column."""
+    counts = Counter(x.value for x in limits if x.column == column and not math.isnan(x.value))
+    return [value for value, _ in counts.most_common(_MOST_MARKS)]
+
+
+def fixed_scale(column: Column, marks: list[float]) -> Scale:
+    """The break nearest each threshold is moved onto it."""
+    if not column.measure.dashboard_breaks:
+        return scale_for(column.measure.colours, 0, 1)
+    starts = [float(start) for start in column.measure.dashboard_breaks]
+    for mark in marks:
+        free = [start for start in starts if start not in marks]
+        if mark not in starts:
+            starts[starts.index(min(free, key=lambda x: abs(math.log(x / mark))))] = mark
+    return Scale((0.0, *sorted(starts), math.inf), _COLOURS)
+
+
+def legend(scale: Scale, marks: list[float]) -> dict[str, Any]:
+    """Each colour is labelled with its class, or else with the value at which it starts."""
+    return {
+        "colours": scale.colours,
+        "has_classes": bool(scale.class_names),
+        "labels": scale.class_names or ["", *(f"{start:g}" for start in scale.edges[1:-1])],
+        "marks": [{"band": int(scale.band_of(mark)), "value": mark} for mark in marks],
+    }
+
+
+def units_and_classes(measure: Measure) -> dict[str, Any]:
+    """What the page needs to write a value: its unit, and an intensity's classes."""
+    scale = scale_for(measure.colours, 1, 100)
+    if not scale.class_names:
+        return {"unit": measure.unit}
+    classes = {"names": scale.class_names, "starts": scale.edges[1:-1], "rounding": scale.rounding}
+    return {"unit": "", "classes": classes}
 
 
 class UnknownGround(NamedTuple):
@@ -91,13 +145,6 @@ def _is_beyond(stations: Layout, is_heard: Flags, blocks_km: Floats) -> Flags:
     outline = shapely.LineString(np.vstack([flat_km, flat_km[:1]])).convex_hull.buffer(spacing_km)
     shapely.prepare(outline)
     return np.asarray(~shapely.contains_xy(outline, blocks_km @ east, blocks_km @ north))
-
-
-_MOST_CELLS = 1600  # along a side; of more, only every nth is taken
-_MOST_PIXELS = 1120  # along a side
-UNKNOWN_COLOUR = "#8F9BA8"  # no scale has a grey
-_MERCATOR_LIMIT = 85.0  # degrees of latitude, where Web Mercator ends
-_PIECES = 16  # a side; within one, the projection is taken as linear
 
 
 class PictureCells(NamedTuple):

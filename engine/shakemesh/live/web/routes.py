@@ -1,12 +1,17 @@
-"""The HTTP interface."""
+"""The HTTP interface. docs/openapi.yaml describes every route and field."""
 
+import shutil
+import tempfile
 import time
-from collections.abc import Awaitable
+from asyncio import wrap_future
+from collections.abc import Awaitable, Callable
+from pathlib import Path
 from typing import Any
 
 from fastapi import FastAPI, Request
-from fastapi.responses import PlainTextResponse, Response, StreamingResponse
+from fastapi.responses import FileResponse, PlainTextResponse, Response, StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.background import BackgroundTask
 from starlette.concurrency import run_in_threadpool
 from starlette.types import Receive, Scope, Send
 
@@ -26,7 +31,6 @@ from shakemesh.live.telemetry import to_json
 from shakemesh.live.web.alert_board import MOST_ALERTS, AlertBoard
 from shakemesh.live.web.downloads import Downloads
 from shakemesh.live.web.guard import IS_HEAD, Guard
-from shakemesh.live.web.impact_routes import add_impact
 from shakemesh.live.web.page_routes import Tiles, add_event_page, add_page
 from shakemesh.live.web.stream import MOST_CLIENTS, Broadcast
 from shakemesh.live.web.timeline import Timeline
@@ -35,6 +39,7 @@ from shakemesh.readers.files.opening import InputFile
 from shakemesh.readers.tables.decoding import decode, parse_json
 
 _MOST_BODY_BYTES = 4 << 20  # of an earthquake with its fault, or of alert numbers
+_TABLE_MEDIA = {"csv": "text/csv", "geojson": "application/geo+json"}
 
 
 def make_app(
@@ -56,7 +61,7 @@ def make_app(
     add_page(app, pipeline, health, tiles, board, timeline)
     _add_acknowledgements(app, pipeline, board)
     _add_operations(app, pipeline, health, reloader)
-    add_outbox(app, outbox, notifier)
+    _add_outbox(app, outbox, notifier)
     _add_stations(app, pipeline)
     _add_stream(app, broadcast)
     _add_events(app, pipeline, archive, impact_requests, timeline)
@@ -199,7 +204,7 @@ def _add_events(
         )
 
     add_event_page(app, pipeline, archive, timeline, state_of)
-    add_impact(app, impact_requests, state_of, event_named_like_route)
+    _add_impact(app, impact_requests, state_of, event_named_like_route)
 
     @app.get("/v1/events")
     def events(limit: int = 1000) -> Response:
@@ -267,7 +272,7 @@ def _add_events(
         return _json(state_of(event).summary())
 
 
-def add_outbox(app: FastAPI, outbox: Outbox, notifier: Notifier | None) -> None:
+def _add_outbox(app: FastAPI, outbox: Outbox, notifier: Notifier | None) -> None:
     @app.get("/v1/outbox")
     def listed(limit: int = 100) -> Response:
         now_s = time.monotonic()
@@ -287,3 +292,58 @@ def add_outbox(app: FastAPI, outbox: Outbox, notifier: Notifier | None) -> None:
         if notifier is None:
             raise Refusal("no recipient is set up: serve with --notify", 404)
         return {"queued_for": notifier.send_test(way)}
+
+
+class _LargeFile(FileResponse):
+    chunk_size = 1 << 20  # each chunk takes Python's lock from the compute loop several times
+
+
+def _add_impact(
+    app: FastAPI,
+    impact_requests: ImpactRequests | None,
+    state_of: Callable[[str], EventState],
+    event_named_like_route: Callable[[str, str], Response | None],
+) -> None:
+    async def opened(event: str) -> tuple[ImpactRequests, EventState]:
+        state = await run_in_threadpool(state_of, event)
+        if impact_requests is None:
+            raise Refusal("no impact is set up: serve with --population or --assets", 404)
+        return impact_requests, state
+
+    async def summary(event: str, revision: int | None, may_lag: bool) -> Response:
+        requests, state = await opened(event)
+        answer = await wrap_future(requests.ask(state, revision, may_lag))
+        return Response(answer, media_type="application/json")
+
+    async def table(event: str, name: str, ending: str, revision: int | None) -> Response:
+        requests, state = await opened(event)
+        if ending not in _TABLE_MEDIA:
+            raise Refusal(f"a table of impact is one of {', '.join(_TABLE_MEDIA)}", 404)
+        path = Path(tempfile.mkdtemp(prefix="shakemesh-"), f"{name}.{ending}")
+        tidy = BackgroundTask(shutil.rmtree, path.parent, ignore_errors=True)
+        try:
+            written_revision = await wrap_future(requests.write(state, revision, path))
+        except BaseException:
+            shutil.rmtree(path.parent, ignore_errors=True)
+            raise
+        headers = {"shakemesh-revision": str(written_revision)}
+        return _LargeFile(path, headers=headers, media_type=_TABLE_MEDIA[ending], background=tidy)
+
+    @app.get("/v1/page/impact")
+    async def for_pages(event: str, revision: int | None = None) -> Response:
+        return await summary(event, revision, may_lag=True)
+
+    @app.get("/v1/events/{event:path}/impact")
+    async def impact(event: str, revision: int | None = None) -> Response:
+        other_event = await run_in_threadpool(event_named_like_route, event, "impact")
+        return other_event or await summary(event, revision, may_lag=False)
+
+    @app.get("/v1/events/{event:path}/impact.{ending}")
+    async def zones(event: str, ending: str, revision: int | None = None) -> Response:
+        other_event = await run_in_threadpool(event_named_like_route, event, f"impact.{ending}")
+        return other_event or await table(event, "zones", ending, revision)
+
+    @app.get("/v1/events/{event:path}/assets.{ending}")
+    async def assets(event: str, ending: str, revision: int | None = None) -> Response:
+        other_event = await run_in_threadpool(event_named_like_route, event, f"assets.{ending}")
+        return other_event or await table(event, "assets", ending, revision)
