@@ -222,10 +222,15 @@ def test_a_misspelt_keyword_gets_a_suggestion(example_files):
         sm.read_observations("stations.csv", unit={})
 
 
-def test_the_architecture_names_files_that_exist():
-    text = (ROOT / "docs/architecture.md").read_text("utf-8")
-    paths = re.findall(r"`([\w/]+(?:/|\.py))`", text)
-    assert len(paths) > 30
-    assert [
-        p for p in paths if not ((ROOT / "engine/shakemesh" / p).exists() or (ROOT / p).exists())
-    ] == []
+def test_the_source_paths_that_the_manual_names_exist():
+    roots = [ROOT, ROOT / "engine/shakemesh"]
+    tops = {path.name for root in roots for path in root.iterdir() if path.is_dir()}
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    words = re.findall(r"[\w./-]+", " ".join(re.findall(r"`([^`\n]+)`", text)))
+    paths = {x for x in words if x.endswith(".py") or ("/" in x and x.split("/")[0] in tops)}
+    assert len(paths) > 60
+    assert [x for x in sorted(paths) if not any((root / x).exists() for root in roots)] == []
+
+
+def test_no_page_holds_the_markers_of_a_merge():
+    assert [p.name for p in PAGES if re.search(r"^[<>]{7} ", p.read_text("utf-8"), re.M)] == []
