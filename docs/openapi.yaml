@@ -86,7 +86,7 @@ paths:
         - {name: limit, in: query, schema: {type: integer, default: 1000}, description: "The most to list, up to 100,000."}
       responses:
         "200":
-          description: The events.
+          description: The one that changed last comes first.
           content:
             application/json:
               schema: {type: array, items: {$ref: "#/components/schemas/Event"}}
@@ -722,7 +722,7 @@ components:
               distance_km: {type: number, description: "From `lon` and `lat`, in km."}
               estimated: {const: true, description: Only if its value is estimated from another measure.}
         distance_km: {type: number, description: "To the first of those, in km."}
-        shaking_time: {type: [string, "null"], format: date-time, description: When those stations last rose sharply.}
+        shaking_time: {type: [string, "null"], format: date-time, description: When a reading of those stations last doubled.}
         probability: {type: [number, "null"], description: "With `--uncertainty`: the chance, from 0 to 1, that the true value at that point exceeds the threshold. That for the whole of a zone is higher."}
         follows: {type: integer, description: "The number of this place's last alert in the event, if it had one."}
         suspect: {const: true, description: Only if it rests on a station that its neighbours contradict.}
@@ -921,7 +921,7 @@ components:
         way: {type: string, description: Its way's name.}
         entry: {type: integer, description: "Its number in the outbox, for `resend` and `drop`."}
         age_s: {type: number, description: "How long it has waited, in s."}
-        reason: {type: [string, "null"], description: Why it is parked.}
+        reason: {type: string, description: Why it is parked; else empty.}
         superseded: {type: boolean, description: "A later message about its place has been delivered, so it can only be dropped."}
         message:
           description: What is to be sent.
@@ -1022,7 +1022,7 @@ components:
         name: {type: string, description: From its file.}
         type: {type: string, description: Its type or taxonomy.}
         material: {type: string, description: A pipe's.}
-        zone: {type: string, description: The one that it lies in.}
+        zone: {type: string, description: The one that holds most of it.}
         lon: {type: number, description: "Of a point on it, in degrees east."}
         lat: {type: number, description: "The same, in degrees north."}
         status: {enum: [mapped, partly mapped, outside the map, no value], description: How much of it the map reaches.}
