@@ -229,6 +229,7 @@ def test_the_source_paths_that_the_manual_names_exist():
     words = re.findall(r"[\w./-]+", " ".join(re.findall(r"`([^`\n]+)`", text)))
     paths = {x for x in words if x.endswith(".py") or ("/" in x and x.split("/")[0] in tops)}
     assert len(paths) > 60
+    paths -= {path.name for path in roots[1].rglob("*.py")}  # named after their folder was
     assert [x for x in sorted(paths) if not any((root / x).exists() for root in roots)] == []
 
 
