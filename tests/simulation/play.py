@@ -153,7 +153,7 @@ class Play:
     def acknowledgement(self, _):
         for body in self.oracle.messages[:1]:
             if body["type"] == "alert":
-                self.live.commands.acknowledge(body["number"], "the duty officer")
+                self.live.commands.acknowledge([body["number"]], "the duty officer")
 
     def reload(self, _):
         """A zone that no station is near comes first, so that every other changes its number."""

@@ -1,15 +1,14 @@
 """What operators can do to a running service. Each command is an entry in the journal."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from shakemesh.core.errors import InputError
 from shakemesh.earthquake.stated import to_mapping
 from shakemesh.impact.evidence import are_missing
-from shakemesh.live.alerts.messages import ALERT
-from shakemesh.live.config import LiveConfig, Refusal
+from shakemesh.live.config import Refusal
 from shakemesh.live.events.findings import USED
 from shakemesh.live.events.state import EventState
 from shakemesh.live.inputs.parsing import is_sound_name
@@ -18,12 +17,6 @@ from shakemesh.live.store import statements
 from shakemesh.live.store.findings import read_findings
 from shakemesh.live.telemetry import log
 from shakemesh.readers.earthquakes.detect import read_earthquake
-
-
-def require_person(person: str, config: LiveConfig) -> None:
-    """An acknowledgement must name the person who made it."""
-    if not (person.strip() and is_sound_name(person, config)):
-        raise InputError("say who acknowledges, with by=NAME of up to 128 characters")
 
 
 class Commands:
@@ -64,20 +57,29 @@ class Commands:
             amended = replace(state, earthquake=text)
             return self._amend(state, amended, "earthquake stated", {"event": event})
 
-    def acknowledge(self, number: int, person: str) -> dict[str, Any]:
-        """The first one stands."""
+    def acknowledge(self, numbers: Sequence[int], person: str) -> list[dict[str, Any]]:
+        """All of them in one write, or none. Returns who saw each first, which is what stands."""
         pipeline = self._pipeline
-        require_person(person, pipeline.config)
-        alert = self._journal.alert(number)
-        if not alert or alert.get("type", ALERT) != ALERT:
-            raise Refusal(f"there is no alert {number}", 404)
+        if not (person.strip() and is_sound_name(person, pipeline.config)):
+            raise InputError("say who acknowledges, with by=NAME of up to 128 characters")
+        numbers = sorted(set(numbers))
+        events = self._journal.events_of_alerts(numbers)
+        if unknown := [number for number in numbers if number not in events]:
+            outcome = ", so none was acknowledged" if len(numbers) > 1 else ""
+            raise Refusal(f"there is no alert {unknown[0]}{outcome}", 404)
+        if not numbers:
+            return []
+        earlier = self._journal.acknowledgements_from(numbers[0])
         now_us = pipeline.clock.wall_us()
-        self._journal.write([statements.store_acknowledgement(number, person, now_us)])
-        body = {"number": number, "event": alert["event"]}
-        body |= self._journal.acknowledgements(alert["event"])[number]
-        log("alert acknowledged", acknowledgement=body)
-        pipeline.tell(Notice("acknowledged", body))
-        return body
+        self._journal.write([statements.store_acknowledgements(numbers, person, now_us)])
+        # Read back, since another operator may have come first.
+        stored = self._journal.acknowledgements_from(numbers[0])
+        bodies = [{"number": x, "event": events[x]} | stored[x] for x in numbers]
+        for body in bodies:
+            if body["number"] not in earlier:
+                log("alert acknowledged", acknowledgement=body)
+                pipeline.tell(Notice("acknowledged", body))
+        return bodies
 
     def _require(self, event: str) -> EventState:
         if state := self._pipeline.state_of(event):

@@ -10,7 +10,6 @@ import shakemesh as sm
 from pipelines import EAST, START, WEST, Live, SimulatedClock, lattice, timed, watching, zones_of
 from shakemesh.core.measures.columns import Column
 from shakemesh.impact.thresholds import VERDICTS
-from shakemesh.live.commands import Commands
 from shakemesh.live.config import Refusal
 from shakemesh.live.web import alert_board, picture
 from shakemesh.live.web.alert_board import AlertBoard
@@ -173,16 +172,16 @@ def test_a_page_gets_only_the_alerts_that_changed_and_a_restart_loses_none(tmp_p
     assert board.changed("another", "")["alerts"] == []
 
     with pytest.raises(Refusal, match="no alert 3"):
-        board.acknowledge([1, 2, 3], "Operator")
+        live.commands.acknowledge([1, 2, 3], "Operator")
     with pytest.raises(sm.InputError, match="by=NAME"):
-        board.acknowledge([1, 2], " ")
+        live.commands.acknowledge([1, 2], " ")
     assert board.pending() == {"e": {"count": 2, "latest": 2}}
-    Commands(live.pipeline).acknowledge(2, "First")
+    live.commands.acknowledge([2], "First")
     (changed,) = board.changed("e", first["cursor"])["alerts"]
     assert (changed["number"], board.pending()["e"]["count"]) == (2, 1)
     assert AlertBoard(live.pipeline).pending() == board.pending()
 
-    board.acknowledge([1, 2], "Second")
+    live.commands.acknowledge([1, 2], "Second")
     assert [x["acknowledged"]["by"] for x in live.views.alerts(live.state())] == ["Second", "First"]
     assert [x["number"] for x in live.heard("acknowledged")] == [2, 1]
     assert board.pending() == {}
@@ -198,6 +197,6 @@ def test_a_full_board_forgets_acknowledged_alerts_first(tmp_path, monkeypatch):
     for number in range(1, 8):
         live.send(lattice(90).assign(event=f"e{number}"))
         if number > 1:
-            board.acknowledge([number], "Operator")
+            live.commands.acknowledge([number], "Operator")
     assert list(board.pending()) == ["e1"]
     assert board.changed("e2", "")["alerts"] == []

@@ -252,6 +252,12 @@ class Journal(Database):
         withdrawing = f"type = 'withdrawal' AND json_extract(body, '$.withdraws') IN ({waiting})"
         return self._alerts(f"number IN ({waiting}) OR number IN ({latest}) OR {withdrawing}", most)
 
+    def events_of_alerts(self, numbers: list[int]) -> dict[int, str]:
+        """Numbers that are of no message, or of another type of message, are left out."""
+        sql = """SELECT number, event FROM alerts WHERE number IN (SELECT value FROM json_each(?))
+            AND type = 'alert'"""
+        return dict(self.rows(sql, json.dumps(numbers)))
+
     def acknowledgements(self, event: str) -> dict[int, dict[str, str]]:
         return self._acknowledgements("event = ?", event)
 

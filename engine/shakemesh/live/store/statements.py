@@ -53,8 +53,9 @@ def store_command(time_us: int, what: str, facts: dict[str, Any]) -> Statement:
     return sql, [(time_us, what, to_json(facts))]
 
 
-def store_acknowledgement(alert: int, person: str, time_us: int) -> Statement:
-    return "INSERT OR IGNORE INTO acknowledgements VALUES (?, ?, ?)", [(alert, person, time_us)]
+def store_acknowledgements(alerts: list[int], person: str, time_us: int) -> Statement:
+    rows = [(alert, person, time_us) for alert in alerts]
+    return "INSERT OR IGNORE INTO acknowledgements VALUES (?, ?, ?)", rows
 
 
 def set_times(reports: Numbered) -> Statement:

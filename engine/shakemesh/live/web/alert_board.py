@@ -1,4 +1,4 @@
-"""The alerts as the dashboard lists them, and acknowledging many at once.
+"""The alerts as the dashboard lists them.
 
 An earthquake at a utility fires thousands, so a page is sent only those that have changed since it
 last asked. They are taken from the pipeline's notices: to read them back from the journal would
@@ -8,16 +8,11 @@ compete with the compute loop just when that is busiest.
 import secrets
 import threading
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any
 
 from shakemesh.live.alerts.messages import ALERT, WITHDRAWAL, Message
-from shakemesh.live.commands import require_person
-from shakemesh.live.config import Refusal
 from shakemesh.live.pipeline import Notice, Pipeline
-from shakemesh.live.store import statements
 from shakemesh.live.store.outbox import joined_events
-from shakemesh.live.telemetry import log
 
 MOST_ALERTS = 50_000  # some ten shocks at 5,000 places, and about 30 MB
 _LISTED_FIELDS = (
@@ -72,33 +67,6 @@ class AlertBoard:
                 if row["event"] in events:
                     rows.append(row)
             return {"alerts": rows, "is_whole": is_whole, "cursor": f"{scope}-{self._changes}"}
-
-    def acknowledge(self, numbers: Sequence[int], person: str) -> dict[str, int]:
-        """All of them in one write, or none. An earlier acknowledgement stands."""
-        pipeline = self._pipeline
-        require_person(person, pipeline.config)
-        alerts = [self._alert(number) for number in sorted(set(numbers))]
-        fresh = [alert for alert in alerts if "acknowledged" not in alert]
-        if fresh:
-            now_us = pipeline.clock.wall_us()
-            each = [statements.store_acknowledgement(x["number"], person, now_us) for x in fresh]
-            sql = each[0][0]  # all have the same SQL, so they go as one statement of many rows
-            pipeline.journal.write([(sql, [rows[0] for _, rows in each])])
-            # Read back, since another operator may have come first.
-            stored = pipeline.journal.acknowledgements_from(fresh[0]["number"])
-            for alert in fresh:
-                body = {"number": alert["number"], "event": alert["event"]}
-                pipeline.tell(Notice("acknowledged", body | stored[alert["number"]]))
-            log("alerts acknowledged", by=person, numbers=[alert["number"] for alert in fresh])
-        return {"acknowledged": len(alerts)}
-
-    def _alert(self, number: int) -> Message:
-        if listed := self._rows.get(number):
-            return listed[1]
-        body = self._pipeline.journal.alert(number)
-        if not body or body.get("type", ALERT) != ALERT:
-            raise Refusal(f"there is no alert {number}, so none was acknowledged", 404)
-        return body
 
     def _hear(self, notice: Notice) -> None:
         if notice.kind in (ALERT, WITHDRAWAL, "acknowledged"):

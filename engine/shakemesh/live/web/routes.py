@@ -59,7 +59,7 @@ def make_app(
     board = AlertBoard(pipeline)
     timeline = Timeline(pipeline)
     add_page(app, pipeline, health, tiles, board, timeline)
-    _add_acknowledgements(app, pipeline, board)
+    _add_acknowledgements(app, pipeline)
     _add_operations(app, pipeline, health, reloader)
     _add_outbox(app, outbox, notifier)
     _add_stations(app, pipeline)
@@ -128,12 +128,12 @@ def _add_operations(app: FastAPI, pipeline: Pipeline, health: Health, reloader: 
         return Response(generate_latest(pipeline.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
 
-def _add_acknowledgements(app: FastAPI, pipeline: Pipeline, board: AlertBoard) -> None:
+def _add_acknowledgements(app: FastAPI, pipeline: Pipeline) -> None:
     commands = Commands(pipeline)
 
     @app.post("/v1/alerts/{number}/acknowledge")
     def acknowledge(number: int, by: str = "") -> Response:
-        return _json(commands.acknowledge(number, by))
+        return _json(commands.acknowledge([number], by)[0])
 
     @app.post("/v1/alerts/acknowledge")
     async def acknowledge_many(request: Request, by: str = "") -> Response:
@@ -141,7 +141,8 @@ def _add_acknowledgements(app: FastAPI, pipeline: Pipeline, board: AlertBoard) -
         is_list = isinstance(numbers, list) and len(numbers) <= 2 * MOST_ALERTS
         if not (is_list and all(type(number) is int for number in numbers)):
             raise InputError(f"send a JSON list of up to {2 * MOST_ALERTS:,} alert numbers")
-        return _json(await run_in_threadpool(board.acknowledge, numbers, by))
+        acknowledged = await run_in_threadpool(commands.acknowledge, numbers, by)
+        return _json({"acknowledged": len(acknowledged)})
 
 
 def _add_stations(app: FastAPI, pipeline: Pipeline) -> None:
