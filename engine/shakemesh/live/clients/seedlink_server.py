@@ -96,7 +96,7 @@ class Player(socketserver.ThreadingTCPServer):
 
 
 @dataclass
-class _Subscription:
+class _StationAsked:
     first: int  # among the packets
     selectors: list[str] = field(default_factory=list)  # patterns of LOCATION_CODE
 
@@ -108,8 +108,8 @@ class _ClientHandler(socketserver.BaseRequestHandler):
     def handle(self) -> None:
         self._version = 3
         self._unread = b""
-        self._requests: dict[str, _Subscription] = {}  # by pattern of NET_STA
-        self._asking: _Subscription | None = None
+        self._requests: dict[str, _StationAsked] = {}  # by pattern of NET_STA
+        self._asking: _StationAsked | None = None
         self._is_batch = False
         self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
@@ -158,7 +158,7 @@ class _ClientHandler(socketserver.BaseRequestHandler):
             if self._version == 3:  # it names the station first, and then perhaps the network
                 network = arguments[1] if len(arguments) > 1 else "*"
                 pattern = f"{network}_{first}"
-            self._asking = _Subscription(server.released())
+            self._asking = _StationAsked(server.released())
             self._requests[pattern] = self._asking
         elif command == "SELECT" and first and asking:
             asking.selectors.append(self._selector(first.split(".")[0]))
