@@ -24,7 +24,7 @@ from scipy import signal
 from common import Scoreboard, alone, seconds
 from shakemesh.core.geometry.geodesy import distance_km
 from shakemesh.live.clients.bench import running_service
-from shakemesh.live.clients.client import Client
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.live.clients.seedlink_server import Packet, Player
 from shakemesh.live.inputs.seedlink.messages import EventSpan, Plan, Resumption
 from shakemesh.live.inputs.seedlink.network import Network
@@ -38,8 +38,7 @@ from shakemesh.validation.reference_job import (
     scipy_baseline,
 )
 from shakemesh.waveforms.sensors import ChannelEpoch, ChannelId
-from shakemesh.writers.miniseed import records_of_a_second
-from shakemesh.writers.stationxml import write_inventory
+from shakemesh.writers.seed import records_of_a_second, write_inventory
 
 GAL_PER_COUNT, START_NS = 0.001, 1_700_000_000 * 10**9
 REST_S, SHAKING_S = 30, 45
@@ -88,7 +87,7 @@ def served(count):
                 marks.append([time.time(), *(sum(p.cpu_times()[:2]) for p in processes)])
             player.delivered.wait(120)
             time.sleep(3)
-            (event,) = json.load(Client(service.url).request("GET", "/v1/events"))
+            (event,) = json.load(ServiceClient(service.url).request("GET", "/v1/events"))
             assert event["stations"] == count, event
         with closing(sqlite3.connect(store / JOURNAL_NAME)) as journal:
             times_us = journal.execute(_RISES).fetchall()

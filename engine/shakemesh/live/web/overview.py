@@ -6,13 +6,13 @@ from typing import Any
 
 import shapely
 
-from shakemesh.core.geometry import coast, towns
+from shakemesh.core.geometry import geography
 from shakemesh.core.measures.table import MEASURES
 from shakemesh.impact.places import Places
 from shakemesh.live.events.findings import Findings
 from shakemesh.live.events.state import EventState, iso_time
 from shakemesh.live.pipeline import Pipeline
-from shakemesh.live.web import picture, scales
+from shakemesh.live.web import picture
 from shakemesh.live.web.alert_board import AlertBoard
 from shakemesh.live.web.timeline import Timeline
 
@@ -36,10 +36,10 @@ class Overview:
         around = west - margin, south - margin, east + margin, north + margin
         shores = [
             (land, shapely.clip_by_rect(shapely.Polygon(ring), *around))
-            for land, ring in coast.shore_rings(around, coast.resolution_for(box))
+            for land, ring in geography.shore_rings(around, geography.resolution_for(box))
             if len(ring) > 3
         ]
-        nearby = dict.fromkeys([*towns.towns_in(box), *towns.towns_in(around)])
+        nearby = dict.fromkeys([*geography.towns_in(box), *geography.towns_in(around)])
         return {
             "bbox": box,
             "around": around,
@@ -51,10 +51,10 @@ class Overview:
                 if shapely.area(area) > (margin / 1000) ** 2
             ],
             "towns": [town._asdict() for town in list(nearby)[:_MOST_TOWNS]],
-            "credit": "Shoreline: GSHHG" + (f" · {towns.CREDIT}" if nearby else ""),
+            "credit": "Shoreline: GSHHG" + (f" · {geography.CREDIT}" if nearby else ""),
             "place_list": self._pipeline.maps.place_list,
             "places": described_places(self._pipeline.places),
-            "measures": {name: scales.units_and_classes(x) for name, x in MEASURES.items()},
+            "measures": {name: picture.units_and_classes(x) for name, x in MEASURES.items()},
         }
 
     def network(self) -> list[tuple[str, float, float, str, int | None]]:

@@ -6,6 +6,7 @@ import socket
 import ssl
 import threading
 import time
+from functools import cache
 
 import numpy as np
 import psutil
@@ -30,7 +31,7 @@ from shakemesh.live.inputs.seedlink.parts import spans_for
 from shakemesh.live.inputs.seedlink.resumption import Progress, load_resumption, save_resumption
 from shakemesh.readers.records.miniseed import Decoder
 from shakemesh.waveforms.sensors import ChannelId, to_ns
-from shakemesh.writers.stationxml import write_inventory
+from shakemesh.writers.seed import write_inventory
 from streams import CODES, INVENTORY, PLACES, START, quake, records_of, si_of
 
 START_S = to_ns(START) // 10**9
@@ -38,9 +39,14 @@ CALM = quake(0)[:, :1200]
 THREE = ("XX.A1", "XX.B2", "XX.C1")
 
 
+@cache
+def calm_records(station, **how):
+    return records_of(station, CALM, **how)
+
+
 def span(first_s, last_s, stations=THREE, **how):
     """The stations' records, in the order of time."""
-    found = sorted(each for name in stations for each in records_of(name, CALM, **how))
+    found = sorted(each for name in stations for each in calm_records(name, **how))
     return [data for end_s, _, data in found if first_s < end_s <= last_s]
 
 
