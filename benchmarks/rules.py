@@ -44,7 +44,7 @@ RULES = {
         ("own station fires", "own_zone", "self._at_own_stations(places, readings)", "{}"),
         ("beside a station", "beside_a", "_BESIDE_KM = 0.2", "_BESIDE_KM = 0.0"),
         ("nearest four", "around_it", "_DECIDING_STATIONS = 4", "_DECIDING_STATIONS = 1"),
-        ("or eight", "barely_over", "_MARGINAL_FACTOR = 1.03", "_MARGINAL_FACTOR = 0.5"),
+        ("or eight", "barely_over", "_MARGINAL_FACTOR = 1.01", "_MARGINAL_FACTOR = 0.5"),
         ("settled", "by_seconds", "bases[has_settled] = SETTLED", "pass"),
         ("no list", "outwards", "if evidence.front:", "if False:"),
         ("five kilometres", "five_kilo", "_NEAR_KM = 5.0", "_NEAR_KM = 500.0"),

@@ -126,7 +126,7 @@ def test_a_wide_network_speaks_for_the_gaps_in_it(tmp_path):
     assert "Z4_0" in town.fired()  # 60 km from any of them
 
 
-@pytest.mark.parametrize(("share", "verdict"), [(1.01, "provisional"), (1.1, "exceeded")])
+@pytest.mark.parametrize(("share", "verdict"), [(1.005, "provisional"), (1.1, "exceeded")])
 def test_a_value_barely_over_its_threshold_waits_for_all_eight(tmp_path, share, verdict):
     town = with_tank(tmp_path, 4, 4)
     town.read(["S3_3", "S3_4", "S4_3", "S4_4"], share, 0)
