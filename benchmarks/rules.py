@@ -72,7 +72,7 @@ RULES = {
             "repeat at a station",
             "aftershock",
             "is_above & self._is_news(around.zones, around.rows)",
-            "[]",
+            "is_above & False",
         ),
         (
             "repeat between stations",
@@ -83,7 +83,8 @@ RULES = {
         ("most neighbours felt it", "word", "_LEAST_LATER_SHARE = 0.75", "_LEAST_LATER_SHARE = 0"),
         ("once for a shock", "in_turn", "(since_s >= SHOCKS_APART_S)", "(since_s > -1e9)"),
         ("raised threshold", "raised_one", " or self.judgement.peaks[place] >= alert.least", ""),
-        ("correction", "a_correction", "if evidence.is_corrected:", "if False:"),
+        ("correction", "a_correction", "if self._bears_a_correction[place]:", "if False:"),
+        ("only nearby", "far_away", "bears[around.zones[is_corrected[around.rows]]]", "bears[:]"),
         (
             "another measure",
             "own_report",

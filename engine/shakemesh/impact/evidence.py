@@ -187,7 +187,7 @@ class LiveEvidence(Evidence):
     # them, and whether reports have stopped coming. None with a list.
     front: Callable[[Floats, Floats], tuple[Flags, Flags]] | None
     are_peaks_still: bool
-    is_corrected: bool  # this revision comes of a correction or an operator's command
+    is_corrected: Flags  # in this very revision, by its own word or an operator's
 
 
 def rough_value(strength: Floats, column: Column) -> Floats:

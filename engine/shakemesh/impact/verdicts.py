@@ -11,6 +11,15 @@ place it asks, in this order:
 4. If it has alerted: has a later shock taken it over again, or has evidence undone the alert?
 
 A finished map has nothing to wait for and no alerts, so it stops after the second question.
+
+Words used here:
+- `least` is the lowest value that reaches a threshold, allowing for rounded intensities.
+- A station's `strength` is its peak as a rough SI. Beside `shaken_si`, it would have triggered.
+- *Probes* are fixed points on a zone's outline and within it. A facility has one.
+- `around.zones` and `around.rows` are pairs: each is a zone, and a station that lies in it.
+- A *knocked* station peaked alone, well before all others, as if it had been bumped. Only a later
+  shock of its own counts.
+- A *suspect* is contradicted by its neighbours, or may have a slow clock. It fires, with a mark.
 """
 
 import math
@@ -271,6 +280,7 @@ class _AlertRules:
         stands = self.has_alert.copy()
         stands[withdrawn] = False
         stands[list(fired)] = True
+        # A place that is above its threshold is only provisional, unless an alert stands.
         verdicts[is_above] = PROVISIONAL
         verdicts[stands] = EXCEEDED
         self.judgement.fired.update(fired)
@@ -292,16 +302,18 @@ class _AlertRules:
         around = self.compared.around
         is_above = readings[around.rows] >= self.compared.places.least[around.zones]
         pairs = np.flatnonzero(is_above & np.isin(around.zones, places))
-        fired = {}
-        # In rising order, so that each place is left with its highest station.
-        for pair in pairs[np.argsort(readings[around.rows[pairs]], kind="stable")].tolist():
-            fired[int(around.zones[pair])] = self._at_station(int(around.rows[pair]), readings)
-        return fired
+        return self._highest_stations(pairs, readings)
 
-    def _at_station(self, row: int, readings: Floats) -> Cause:
-        lon = float(self.stations.lon[row])
-        lat = float(self.stations.lat[row])
-        return Cause(AT_STATION, lon, lat, float(readings[row]), row)
+    def _highest_stations(self, pairs: Ints, readings: Floats) -> dict[int, Cause]:
+        """Of each zone in these pairs of a zone and a station."""
+        around = self.compared.around
+        fired = {}
+        for pair in pairs[np.argsort(readings[around.rows[pairs]], kind="stable")].tolist():
+            row = int(around.rows[pair])
+            lon = float(self.stations.lon[row])
+            lat = float(self.stations.lat[row])
+            fired[int(around.zones[pair])] = Cause(AT_STATION, lon, lat, float(readings[row]), row)
+        return fired
 
     def _spots_above(self, places: list[int]) -> tuple[Ints, Spots]:
         spots_of = self.compared.values.spots_above
@@ -330,7 +342,7 @@ class _AlertRules:
         is_awaited = is_absent & (evidence.status == Status.AWAITED)
         has_settled = none_within(np.where(is_marginal, near.km[:, -1], reach_km), is_awaited)
         is_surrounded = has_settled & none_within(reach_km, is_absent)
-        if evidence.front:
+        if evidence.front:  # with no list, the reports must also have passed the spot, or stopped
             is_passed, have_stopped = evidence.front(spots_km, reach_km)
             is_surrounded &= is_passed
             has_settled &= is_passed | have_stopped
@@ -398,9 +410,8 @@ class _AlertRules:
         latest = self.evidence.readings[compared.column].latest_shock
         is_above = latest[around.rows] >= compared.places.least[around.zones]
         is_above &= has_alerted[around.zones]
-        fired = {}
-        for pair in np.flatnonzero(is_above & self._is_news(around.zones, around.rows)).tolist():
-            fired[int(around.zones[pair])] = self._at_station(int(around.rows[pair]), latest)
+        pairs = np.flatnonzero(is_above & self._is_news(around.zones, around.rows))
+        fired = self._highest_stations(pairs, latest)
         others = has_alerted.copy()
         others[list(fired)] = False
         fired |= self._repeats_between_stations(others)
@@ -472,7 +483,7 @@ class _AlertRules:
             # A threshold that was changed since does not make the alert wrong.
             if math.isnan(alert.least) or self.judgement.peaks[place] >= alert.least:
                 continue
-            if evidence.is_corrected:
+            if self._bears_a_correction[place]:
                 withdrawn.append(place)
             elif self._has_fallen_by_another_measure(alert):
                 continue
@@ -482,6 +493,18 @@ class _AlertRules:
             else:
                 self.judgement.unsupported.append(place)
         return withdrawn
+
+    @cached_property
+    def _bears_a_correction(self) -> Flags:
+        """By place: whether a station in it, or around it, has just been corrected or excluded."""
+        is_corrected = self.evidence.is_corrected
+        bears = np.zeros(len(self.has_alert), bool)
+        if is_corrected.any():
+            around = self.compared.around
+            bears[around.zones[is_corrected[around.rows]]] = True
+            is_beside = around.of_probes.weights(is_corrected).any(axis=1)
+            bears[self.compared.places.probes.owners[is_beside]] = True
+        return bears
 
     def _has_fallen_by_another_measure(self, alert: Alert) -> bool:
         """A peak falls, uncorrected, only if a station's estimate gives way to another measure."""

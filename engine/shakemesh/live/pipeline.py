@@ -69,17 +69,18 @@ class Pipeline:
         clock: Clock | None = None,
         beside: Beside | None = None,
     ) -> None:
-        """With nothing `beside` it, refits are made within its steps."""
+        """`beside` runs refits of kriging or a trend on another thread; else they run in a step."""
         self.clock = clock or Clock()
         self.metrics = Metrics()
         # Before the journal, so that bad settings leave no store.
         self.maps = MapsInMemory(config, beside)
         self.journal = journal = Journal(store)
         self.maps.place_list = journal.place_list_number(self.maps.description)
+        # A setup is one set of settings, by its number in the journal.
         self.setup = journal.setup_number(config.description)
         setups = journal.setups().items()
         self.same_setups = {n for n, text in setups if config.matches(text)}
-        # A revision keeps its own list of excluded stations.
+        # These differ at most in the excluded stations, of which a revision keeps its own list.
         self.usable_setups = {n for n, text in setups if config.matches(text, ["exclude"])}
         self.processed = int(journal.fact("processed") or 0)
         self.stations = KnownStations(journal, config, self.clock)
@@ -140,6 +141,7 @@ class Pipeline:
         with self.lock:
             self.maps.warm()
             warm_up_trend(self.config)
+            # An unsaved event that was mapped under other settings is mapped again too.
             unsaved = self.journal.unsaved_events()
             states = {
                 state.id: state
@@ -169,7 +171,7 @@ class Pipeline:
                     self._look_again(state, step)
                 if self.clock.steady_s() - self._marked_s > _MARK_EVERY_S:
                     self._mark()
-            except Refusal:  # the reports are still on disk, and the next step takes them again
+            except Refusal:  # the journal is full or broken; the next step takes the reports again
                 self.metrics.failures.labels("journal").inc()
 
     def tell(self, *notices: Notice) -> None:
@@ -234,24 +236,30 @@ class Pipeline:
     def _group(self, arrived: Numbered, step: _Step) -> None:
         for claim in self._grouping.claims(arrived, step.newest):
             self._take_claim(claim, step)
-        strays = self._grouping.unclaimed(arrived)
-        now_us = self.clock.wall_us()
-        if retimed := self._grouping.corrected_clocks(strays, step.newest, now_us, step.is_final):
-            self._retimed += retimed
-            for _, report in retimed:
-                ahead_s = round(((report.clock_us or 0) - report.time_us) / 1e6)
-                self.stations.wrong_clocks_s[report.station] = ahead_s
-                log("wrong clock", logging.WARNING, station=report.station, ahead_s=ahead_s)
-        if self._retimed:
-            self._write([statements.set_times(self._retimed)])
-            for claim in self._grouping.claims(self._retimed, step.newest):
-                self._take_claim(claim, step)
-            strays = self._grouping.unclaimed(list((dict(strays) | dict(self._retimed)).items()))
-            self._retimed = []
+        strays = self._take_wrong_clocks(self._grouping.unclaimed(arrived), step)
         if stations := sorted({report.station for _, report in strays if report.triggered})[:20]:
             log("above the trigger, but too few for an event", logging.WARNING, stations=stations)
         news = self.unconfirmed.note([x for x in strays if x[1].station not in self.gate.muted])
         self.tell(*(Notice("unconfirmed", body) for body in news))
+
+    def _take_wrong_clocks(self, strays: Numbered, step: _Step) -> Numbered:
+        """Put right the times of reports in no event, and group them. Returns the rest."""
+        now_us = self.clock.wall_us()
+        retimed = self._grouping.corrected_clocks(strays, step.newest, now_us, step.is_final)
+        self._retimed += retimed
+        for _, report in retimed:
+            ahead_s = round(((report.clock_us or 0) - report.time_us) / 1e6)
+            self.stations.wrong_clocks_s[report.station] = ahead_s
+            log("wrong clock", logging.WARNING, station=report.station, ahead_s=ahead_s)
+        if not self._retimed:
+            return strays
+        self._write([statements.set_times(self._retimed)])
+        for claim in self._grouping.claims(self._retimed, step.newest):
+            self._take_claim(claim, step)
+        by_sequence = dict(strays) | dict(self._retimed)
+        strays = self._grouping.unclaimed(list(by_sequence.items()))
+        self._retimed = []
+        return strays
 
     def _take_claim(self, claim: Claim, step: _Step) -> None:
         state = self.state_of(claim.event) or self._new_state(claim.event)
@@ -304,7 +312,11 @@ class Pipeline:
         is_commanded: bool = False,
         is_forced: bool = False,
     ) -> None:
-        """Take the reports, commit with `also`, and tell. A full disk raises `Refusal`."""
+        """Take the reports, commit with `also`, and tell. A full disk raises `Refusal`.
+
+        Either flag makes a revision though nothing has changed. A command also begins the event's
+        quiet period anew, and may withdraw alerts at once.
+        """
         pending = self._pending_of(state)
         now = Moment(self.clock.steady_s(), self.clock.wall_us(), step.is_final)
         if reports or is_commanded:
@@ -313,10 +325,12 @@ class Pipeline:
         try:
             stored = self.state_of(state.id) or state
             with self.maps.taken_up(stored, self.journal, self.stations, pending.news_s) as held:
-                muted = {x.station for _, x in reports if x.station not in held.standing.of}
-                muted.intersection_update(self.gate.muted)
-                muted.update(self.config.excluded if is_other_setup else ())
-                state = replace(state, excluded=tuple(sorted(muted.union(state.excluded))))
+                # Stations that are out of service are excluded as they first report.
+                new = {x.station for _, x in reports if x.station not in held.standing.of}
+                excluded = set(state.excluded) | new.intersection(self.gate.muted)
+                if is_other_setup:
+                    excluded.update(self.config.excluded)
+                state = replace(state, excluded=tuple(sorted(excluded)))
                 held.expect(self.stations, state.updated_us or now.wall_us)
                 revised = revise(
                     held,
@@ -370,7 +384,7 @@ class Pipeline:
             body = state.summary() | {"event": state.id, "sequence": step.newest}
             body |= dict(zip(("started_us", "computed_us", "published_us"), times_us, strict=True))
             notices.append(Notice("revision", body | {"map_changed": revised.map_changed}))
-            notices += [Notice(body["type"], body) for body in revised.messages]
+            notices += [Notice(message["type"], message) for message in revised.messages]
         provisional = revised.pending.provisional
         if [x["name"] for x in provisional] != [x["name"] for x in self.provisional(state.id)]:
             notices.append(provisional_notice(state, provisional))

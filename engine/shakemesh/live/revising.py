@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
+from shakemesh.core.arrays import Flags
 from shakemesh.impact import verdicts
 from shakemesh.impact.evidence import Status
 from shakemesh.impact.verdicts import judge
@@ -89,7 +92,7 @@ def revise(
 
     risen_s = now_s if changes.peak else pending.risen_s
     is_still = now.is_final or now_s - risen_s >= min(SLACK_S, held.config.quiet_s / 2)
-    is_corrected = is_commanded or any(report.marks & CORRECTION for report in reports)
+    is_corrected = _corrected(held, state, reports, is_commanded)
     evidence = held.evidence(timing, status, is_still, is_corrected)
     places = held.places
     so_far = by_place(pending.told, places, pending.by_place)
@@ -152,6 +155,18 @@ def revise(
         map_changed or is_commanded,
         changes.repeats,
     )
+
+
+def _corrected(
+    held: EventMap, state: EventState, reports: list[Report], is_commanded: bool
+) -> Flags:
+    """The stations that this revision corrects, excludes or restores; all, for a new earthquake."""
+    names = {report.station for report in reports if report.marks & CORRECTION}
+    if is_commanded:
+        if state.earthquake != held.state.earthquake:
+            return np.ones(len(held.arrivals.stations), bool)
+        names |= set(state.excluded) ^ set(held.state.excluded)
+    return held.arrivals.named(names)
 
 
 def _timing(held: EventMap, state: EventState, now_s: float) -> Timing:

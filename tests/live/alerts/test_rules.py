@@ -296,6 +296,14 @@ def test_the_middle_of_a_dead_cluster_is_found_from_its_rim(town, foreshock):
     assert town.verdict() == "silent"
 
 
+def test_a_dead_cluster_is_found_though_each_station_has_sent_only_one_report(town):
+    dead = [name for name, (i, j) in town.cells.items() if max(i, j) <= 4]
+    town.read(dead, 0.02, 10)
+    town.read([name for name in town.all if name not in dead], 0.4, 40)
+    assert {name for name, row in town.stations().items() if row["lower_bound"]} == set(dead)
+    assert town.verdict() == "silent"
+
+
 def test_a_dead_cluster_is_found_where_stations_are_scattered(tmp_path):
     town = Town(tmp_path, step=0.01, columns=24, rows=24, struck=(6, 6), listed=False)
     rng = np.random.default_rng(0)
@@ -369,6 +377,22 @@ def test_a_stations_own_report_in_another_measure_withdraws_nothing(town):
     town.read(town.all, 1.5, 3, measure="pgv")
     town.read(town.all, 0.5, 10)
     assert (town.heard("withdrawal"), town.verdict()) == ([], "exceeded")
+
+
+def test_a_correction_or_exclusion_far_away_withdraws_nothing_here(town):
+    town.read(town.all, 1.5, 3, measure="pgv")
+    town.read(town.all, 0.5, 10)
+    town.read(["S7_7"], 0.4, 5, correction=True)
+    town.commands.set_excluded(town.events()[-1], "S7_6", True)
+    assert FAR in told(town, "withdrawal")
+    assert town.verdict() == "exceeded"
+
+
+def test_a_repeated_alert_gives_the_highest_of_its_stations(town):
+    town.shock(1.2, 0.04, 20)
+    town.send(town.rows(town.own, 2).assign(si=[150, 130, 120, 110]))
+    alerts = [body for body in town.heard("alert") if body["name"] == town.zone]
+    assert [body["value"] for body in alerts] == pytest.approx([72, 150])
 
 
 def test_a_knock_before_a_small_earthquake_fires_nothing_and_is_not_hidden(town):

@@ -18,7 +18,15 @@ from shakemesh.live.reports import POSITION_BYTES, WAVEFORM, values_of
 _WRONG_CLOCK_S = 45.0  # an error this large is more than the S wave takes to cross a network
 _MOST_CHANGED = 64  # with more new stations, it is quicker to find all neighbours again
 _NO_SHOCK = (np.nan, np.nan, np.nan, 0.0, 0.0, 0.0, 0.0)
-_SHOCK_FIELDS = ("begin_s", "surge_s", "rise_s", "strength", "has_risen", "is_later", "peak_before")
+_SHOCK_FIELDS = (
+    "begin_s",
+    "surge_s",
+    "rise_s",
+    "strength",
+    "was_calmer",
+    "is_later",
+    "peak_before",
+)
 # The rows of one table, in which a flag is 0 or 1. `Arrivals` says what each is.
 _FIELDS = (
     "last_s",
@@ -49,7 +57,7 @@ class ShockOfEach(NamedTuple):
     surge_s: Floats
     rise_s: Floats
     strength: Floats
-    has_risen: Flags
+    was_calmer: Flags
     is_later: Flags
     peak_before: Floats
 
@@ -78,7 +86,7 @@ class Arrivals:
         self.row_of: dict[str, int] = {}
         self.histories: list[History] = []
         # On the service's clock: when each was first heard, or its reading last doubled.
-        self.since_s: Floats = np.empty(0)
+        self.news_at_s: Floats = np.empty(0)
         self.readings = {
             x: StationPeaks(np.empty(0), np.empty(0, bool), np.empty(0)) for x in columns
         }
@@ -106,7 +114,7 @@ class Arrivals:
             return
         rows = self._placed(stations)
         facts = np.array([_facts_of(held) for held in stations], float).T
-        self.since_s[rows[self._is_news(rows, facts)]] = now_s
+        self.news_at_s[rows[self._is_news(rows, facts)]] = now_s
         self._stated[:, rows] = facts
         for row, held in zip(rows.tolist(), stations, strict=True):
             self.histories[row] = held.history
@@ -140,7 +148,7 @@ class Arrivals:
         self.stations = self.stations.with_more(np.array(names, dtype=object), lon, lat)
         blank = np.full(len(names), np.nan)
         self.histories += [History()] * len(names)
-        self.since_s = np.append(self.since_s, blank)
+        self.news_at_s = np.append(self.news_at_s, blank)
         self._stated = np.hstack([self._stated, np.full((len(_FIELDS), len(names)), np.nan)])
         for column, readings in self.readings.items():
             self.readings[column] = StationPeaks(
@@ -255,7 +263,7 @@ def _shock_of_each(rows: Mapping[str, Floats], which: str) -> ShockOfEach:
         surge_s=rows[f"{which}_surge_s"],
         rise_s=rows[f"{which}_rise_s"],
         strength=rows[f"{which}_strength"],
-        has_risen=rows[f"{which}_has_risen"] == 1,
+        was_calmer=rows[f"{which}_was_calmer"] == 1,
         is_later=rows[f"{which}_is_later"] == 1,
         peak_before=rows[f"{which}_peak_before"],
     )
@@ -285,5 +293,13 @@ def _facts_of(held: Held) -> tuple[float, ...]:
 def _facts_of_shock(shock: Shock | None) -> tuple[float, ...]:
     if shock is None:
         return _NO_SHOCK
-    begin_us, surge_us, rise_us, strength, has_risen, is_later, peak_before = shock
-    return begin_us / 1e6, surge_us / 1e6, rise_us / 1e6, strength, has_risen, is_later, peak_before
+    begin_us, surge_us, rise_us, strength, was_calmer, is_later, peak_before = shock
+    return (
+        begin_us / 1e6,
+        surge_us / 1e6,
+        rise_us / 1e6,
+        strength,
+        was_calmer,
+        is_later,
+        peak_before,
+    )

@@ -224,7 +224,7 @@ class EventMap:
         timing: Timing,
         status: NDArray[np.int8],
         are_peaks_still: bool,
-        is_corrected: bool,
+        is_corrected: Flags,
     ) -> LiveEvidence:
         """`status` is the timing's, to which this adds what the engine has found."""
         arrivals = self.arrivals

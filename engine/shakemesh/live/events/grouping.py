@@ -1,12 +1,15 @@
 """Telling earthquakes apart by time, for reports that name no event.
 
-An event's core goes on for as long as several stations trigger within each quiet period, so one
-noisy station can neither prolong it nor join it to the next. The event owns the reports above the
-trigger within a quiet period of its core, and the others from a quarter of one before to three
-quarters after. The outcome depends on the reports' times, and not on their order.
+An event's *core* is the span of its sustained triggering. It goes on for as long as several
+stations trigger within each quiet period (`--quiet`), so one noisy station can neither prolong it
+nor join it to the next. The event owns the reports above the trigger within a quiet period of its
+core, and the others from a quarter of one before to three quarters after. The outcome depends on
+the reports' times, and not on their order.
 
 So that no swarm keeps an event open for ever, the pause that ends a core halves each time that the
 core has lasted another ten quiet periods.
+
+Throughout, `newest` is the sequence number of the last report in the journal that may be looked at.
 """
 
 from collections import defaultdict
@@ -32,6 +35,8 @@ _BACKLOG_WAIT_US = 3_000_000  # for other reports of the same past time, which w
 
 @dataclass(frozen=True)
 class Claim:
+    """Reports to add to an event, with its new core."""
+
     event: str
     core_us: Span
     reports: Numbered
@@ -43,7 +48,8 @@ class Grouping:
         self._journal = journal
         self._config = config
         self._quiet_us = round(config.quiet_s * 1e6)
-        # So many stations must trigger in each quiet period for a core to go on.
+        # So many stations must trigger in each quiet period for a core to go on: one fewer than
+        # open an event, but two at least, unless a single one opens it.
         self._several = min(max(config.trigger_stations - 1, 2), config.trigger_stations)
         # Above the trigger, in no event, and lately received: an event may be about to open.
         self._strays = self.unclaimed(journal.triggers_received_since(now_us - self._quiet_us))
@@ -61,8 +67,9 @@ class Grouping:
                 yield replace(claim, reports=reports)
 
     def _all_claims(self, arrived: Numbered, newest: int) -> Iterator[Claim]:
-        done_us = None
+        done_us = None  # triggers up to this time are dealt with
         for time_us in sorted({report.time_us for _, report in arrived if report.triggered}):
+            # A long earlier core may come first, and then the same trigger is tried again.
             while done_us is None or time_us > done_us:
                 core_us = self._core_near(time_us, newest, done_us)
                 is_reached = time_us <= core_us[1] + self._pause_us(core_us)
@@ -124,7 +131,7 @@ class Grouping:
 
     def _core_near(self, time_us: int, newest: int, done_us: int | None) -> Span:
         """The core that holds this trigger; or a long one before it, which must be taken first."""
-        floor_us = done_us
+        floor_us = done_us  # the core must not grow back into one that has ended
         for state in self._journal.events_within(time_us - _LONG_QUIETS * self._quiet_us, time_us):
             if self._pause_us(state.core_us) < self._quiet_us:
                 core_us = self._grown(state.core_us, newest)
@@ -147,6 +154,7 @@ class Grouping:
         return core_us
 
     def _further(self, time_us: int, stride_us: int, newest: int) -> int | None:
+        """How far within the stride several stations went on triggering. It may be backwards."""
         further_us = self._journal.farthest_trigger(newest, time_us, stride_us, self._several)
         return None if further_us == time_us else further_us
 
@@ -184,7 +192,8 @@ class Grouping:
         found: Numbered = []
         for triggered in (True, False):
             low_us, high_us = self._reach_us(core, triggered)
-            had = self._reach_us(before, triggered) if before else (high_us + 1, high_us)
+            nothing = high_us + 1, high_us  # an empty span, so that a new event takes all
+            had = self._reach_us(before, triggered) if before else nothing
             for span in ((low_us, had[0] - 1), (had[1] + 1, high_us)):
                 found += self._journal.unclaimed(event, newest, triggered, *span)
         return sorted(found)

@@ -3,6 +3,9 @@
 Such a station's reading is a lower bound. Its neighbours are the witnesses: each is asked whether
 it shook, strongly enough, at a time when the station said nothing. This goes by the reports' own
 times alone, so the answer does not depend on the order in which they came.
+
+A station's *strength* is its peak as a rough SI, in cm/s. Each of its shocks has three times: when
+it *began* (the first trigger), its *surge* (the reading last doubled) and its last *rise*.
 """
 
 from dataclasses import dataclass
@@ -40,7 +43,7 @@ class _Testimony(NamedTuple):
     """Stations x their neighbours."""
 
     shook_later: Flags  # the neighbour shook while the station said nothing
-    shows_missed: Flags  # the station missed something, unless it sends only a held peak
+    shows_missed: Flags  # the station missed something, or holds its peak and had none higher
     proves_missed: Flags  # it did, whatever kind of sensor it is
     shows_far_too_low: Flags
 
@@ -71,16 +74,13 @@ class Witnesses:
 
         # Each station is its own nearest, and says nothing against itself.
         near = arrivals.neighbours(rows, NEIGHBOURS + 1, may_testify, "witnesses")
-        if not arrivals.latest.has_risen.any():  # the usual case, and a quick one
-            own = arrivals.strength[rows, None]
-            is_far_stronger = arrivals.strength[near.rows] >= _FAR_STRONGER * own
-            could = np.flatnonzero(is_far_stronger.sum(axis=1) >= self._needed)
-            rows = rows[could]
-            near = near.take(could)
+        if self._plainly_none(rows, near):
+            return missed
         said = self._testimony(rows, near)
-        least = np.maximum(said.shook_later.sum(axis=1) / 2, self._needed)
-        missed.has_missed[rows] = said.shows_missed.sum(axis=1) >= least
-        missed.is_far_too_low[rows] = said.shows_far_too_low.sum(axis=1) >= least
+        # Half of the neighbours that shook later must agree.
+        quorum = np.maximum(said.shook_later.sum(axis=1) / 2, self._needed)
+        missed.has_missed[rows] = said.shows_missed.sum(axis=1) >= quorum
+        missed.is_far_too_low[rows] = said.shows_far_too_low.sum(axis=1) >= quorum
         self._follow_dead_clusters(missed, rows, near, said)
         return missed
 
@@ -104,6 +104,23 @@ class Witnesses:
         first_s = arrivals.onset_s[self.has_triggered].min()
         is_routine = self.is_counted & ~self.has_triggered & ~np.isnan(arrivals.stated_s)
         return np.asarray(is_routine & (arrivals.last_s < first_s - SLACK_S))
+
+    def _plainly_none(self, rows: Ints, near: Nearest) -> bool:
+        """A quick look for the usual case, in which no station was heard to rise.
+
+        Only far stronger neighbours can then testify, and few stations have enough of those.
+        """
+        arrivals = self.arrivals
+        if arrivals.latest.was_calmer.any():
+            return False
+        is_far_stronger = (
+            arrivals.strength[near.rows] >= _FAR_STRONGER * arrivals.strength[rows, None]
+        )
+        could = np.flatnonzero(is_far_stronger.sum(axis=1) >= self._needed)
+        if not len(could):
+            return True
+        said = self._testimony(rows[could], near.take(could))
+        return not (said.shows_missed.sum(axis=1) >= self._needed).any()
 
     def _follow_dead_clusters(
         self, missed: Missed, rows: Ints, near: Nearest, said: _Testimony
@@ -132,7 +149,7 @@ class Witnesses:
     def _could_have_missed(self) -> Flags:
         """A quick look that rules most stations out: nothing strong enough came after them."""
         arrivals = self.arrivals
-        own = np.fmin(arrivals.strength, np.inf)  # an unknown strength is never outdone
+        own = np.where(np.isnan(arrivals.strength), np.inf, arrivals.strength)
         highest = arrivals.strongest.strength[self.has_triggered].max()
         could = arrivals.has_several_reports & (_FAR_STRONGER * own <= highest)
         for shock in self._shocks:
@@ -169,18 +186,18 @@ class Witnesses:
         is_far_too_low = is_strong & (felt >= _FAR_TOO_LOW * own)
 
         # The neighbour was heard to be calmer, and then to grow while the station said nothing.
-        was_calmer = shock.has_risen[near.rows]
+        was_calmer = shock.was_calmer[near.rows]
         went_on_rising = shock.rise_s[near.rows] > silent_from_s
         is_seen = was_calmer & (is_after | (is_far_too_low & went_on_rising))
-        if shock is arrivals.strongest:
+        if shock is arrivals.strongest:  # a gap during a weaker shock hides no peak
             is_seen |= self._in_gaps(rows, surge_s, is_far_stronger & ~is_after)
         # A lone report with no time may have been long on its way, and then tells nothing.
         has_telling_time = ~np.isnan(arrivals.stated_s) | ~self.has_triggered
         came_too_early = is_well_after & has_telling_time[rows, None]
-        is_plain = is_far_stronger & (is_seen | came_too_early)
+        is_stronger_and_later = is_far_stronger & (is_seen | came_too_early)
 
         is_rising = (surge_s > begin_s) & (felt >= WHILE_RISING * own)
-        own_begin_s = np.fmax(arrivals.latest.begin_s[rows, None], -np.inf)
+        own_begin_s = np.nan_to_num(arrivals.latest.begin_s[rows, None], nan=-np.inf)
         is_new = shock.is_later[near.rows] & (begin_s >= own_begin_s + SHOCKS_APART_S)
         is_new &= begin_s > wave_passed_s
         is_new &= felt >= _IN_A_LATER_SHOCK * own
@@ -189,8 +206,8 @@ class Witnesses:
         is_strong_later = is_strong & is_well_after
         return _Testimony(
             shook_later=is_after | is_seen,
-            shows_missed=is_plain | (is_strong_later & (is_rising | is_new)),
-            proves_missed=is_plain | (is_strong_later & (is_rising | outdoes)),
+            shows_missed=is_stronger_and_later | (is_strong_later & (is_rising | is_new)),
+            proves_missed=is_stronger_and_later | (is_strong_later & (is_rising | outdoes)),
             shows_far_too_low=is_seen & is_far_too_low,
         )
 

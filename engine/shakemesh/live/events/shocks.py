@@ -33,7 +33,7 @@ class Shock(NamedTuple):
     surge_us: int  # when its readings last doubled
     rise_us: int  # when they last rose
     strength: float  # its highest
-    has_risen: bool  # the station was heard to be calmer before that surge
+    was_calmer: bool  # the station was heard to be calmer before that surge
     is_later: bool  # it is not the station's first
     peak_before: float = 0.0  # the strength of the strongest shock before it
 
@@ -90,9 +90,9 @@ def _after(course: Course, reading: Reading) -> Course:
     time_us, strength, triggered, _ = reading
     shock = course.latest
     if triggered and _begins_a_shock(course, reading):
-        has_risen = course.last is not None
+        was_calmer = course.last is not None
         peak_before = course.strongest.strength if course.strongest else 0.0
-        new = Shock(time_us, time_us, time_us, strength, has_risen, shock is not None, peak_before)
+        new = Shock(time_us, time_us, time_us, strength, was_calmer, shock is not None, peak_before)
         strongest = _stronger(course.strongest, new)
         return Course(reading, new, strongest, strength, strength, strength)
     at_rise = course.strength_at_rise
@@ -101,16 +101,16 @@ def _after(course: Course, reading: Reading) -> Course:
     if not (triggered and shock) or strength <= shock.strength:
         return Course(reading, shock, course.strongest, at_rise, at_surge, min(lowest, strength))
 
-    begin_us, surge_us, rise_us, _, has_risen, is_later, peak_before = shock
+    begin_us, surge_us, rise_us, _, was_calmer, is_later, peak_before = shock
     if time_us - rise_us < _APART_US:
         rise_us = time_us
         at_rise = strength
         lowest = strength
         if strength >= _SURGE * at_surge:
             surge_us = time_us
-            has_risen = True
+            was_calmer = True
             at_surge = strength
-    shock = Shock(begin_us, surge_us, rise_us, strength, has_risen, is_later, peak_before)
+    shock = Shock(begin_us, surge_us, rise_us, strength, was_calmer, is_later, peak_before)
     return Course(reading, shock, _stronger(course.strongest, shock), at_rise, at_surge, lowest)
 
 

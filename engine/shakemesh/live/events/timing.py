@@ -2,7 +2,7 @@
 
 A station is missing if it has not reported, or has missed the shaking (missed.py). Whether it is
 overdue goes by the service's clock. That only decides how long to wait: in the end, every missing
-station is overdue.
+station is overdue. A station has *got through* if it has been heard in the present shock.
 """
 
 import math
@@ -32,7 +32,7 @@ from shakemesh.live.events.missed import (
 )
 
 _STATIONS_ALIKE = 16  # a station's nearest, of which most must have got through
-_PATIENCE_S = 2.5  # divided by the share that has, if that is no more than half
+_PATIENCE_S = 2.5  # if half or fewer have, the wait is this over their share: 10 s for a quarter
 _LATE_S = 1.0  # a report that comes so long after the S wave shows a slow link
 _CATCHING_UP_S = 20.0  # if late reports at their present rate would fill all gaps within this
 _FRONT_STATIONS = 5  # the latest to be heard, which mark the front of the reports
@@ -54,7 +54,7 @@ class Timing:
     arrivals: Arrivals
     is_excluded: Flags
     shaken_si: float  # beside this much, a sound station would have reported
-    quiet_s: float
+    quiet_s: float  # the pause that closes an event; half of it is the longest wait for a station
     now_s: float  # on the service's clock
 
     @cached_property
@@ -68,7 +68,7 @@ class Timing:
     @cached_property
     def still_s(self) -> float:
         """Since a station was last new, or its reading doubled."""
-        return self.now_s - float(np.fmax.reduce(self.arrivals.since_s, initial=-np.inf))
+        return self.now_s - float(np.fmax.reduce(self.arrivals.news_at_s, initial=-np.inf))
 
     @property
     def has_settled(self) -> bool:
@@ -85,11 +85,13 @@ class Timing:
         status[is_overdue] = Status.SILENT
         is_lower_bound = self.is_counted & self.arrivals.is_lower_bound
         status[is_lower_bound | (is_overdue & self.has_triggered)] = Status.LOWER_BOUND
+        # A routine reading from before the shaking is left out at once, a far too low one later.
         is_left_out = (has_missed & ~self.has_triggered) | (is_far_too_low & is_overdue)
         return status, is_left_out
 
     @cached_property
     def lone_triggers(self) -> LoneTriggers:
+        """Of the first few to trigger, those whose peak no wave links to any other's trigger."""
         arrivals = self.arrivals
         count = len(arrivals.stations)
         lone = LoneTriggers(np.zeros(count, bool), np.zeros(count, bool))
@@ -120,13 +122,14 @@ class Timing:
         """With no station list: whether the reports have passed, and whether they have stopped.
 
         Reports arrive in order of distance, so the ground behind their front has been heard from.
+        `reach_km` is how far off the stations are that decide each point's value.
         """
         arrivals = self.arrivals
         rows = np.flatnonzero(self._is_heard)
-        rows = rows[np.argsort(arrivals.since_s[rows], kind="stable")]
+        rows = rows[np.argsort(arrivals.news_at_s[rows], kind="stable")]
         km = arrivals.stations.km
         near = arrivals.stations.nearest(points_km, 1, self._is_heard)
-        reached_s = arrivals.since_s[near.rows[:, 0]] + near.km[:, 0] / S_WAVE_KM_S
+        reached_s = arrivals.news_at_s[near.rows[:, 0]] + near.km[:, 0] / S_WAVE_KM_S
         is_passed = _is_amid(km[rows], points_km, reach_km)
         # A coast has no stations beyond it. Routine readings come from anywhere, and blur a front.
         for some in (rows, rows[self.has_triggered[rows]]):
@@ -136,7 +139,7 @@ class Timing:
                 out_km = np.linalg.norm(points_km - origin_km, axis=1)
                 is_behind = out_km + reach_km < front_km
                 # Two earthquakes far apart also look like a front that has passed.
-                due_s = np.minimum(arrivals.since_s[some[0]] + out_km / S_WAVE_KM_S, reached_s)
+                due_s = np.minimum(arrivals.news_at_s[some[0]] + out_km / S_WAVE_KM_S, reached_s)
                 is_in_time = due_s <= self.now_s + SLACK_S
                 is_passed |= is_behind & is_in_time
         have_stopped = np.minimum(self.now_s - reached_s, self.still_s) >= self._pause_s(rows)
@@ -166,18 +169,21 @@ class Timing:
         """Stations that have spoken, but that a stronger surge may still be on its way to."""
         arrivals = self.arrivals
         latest = arrivals.latest
-        has_risen = self.has_triggered & latest.has_risen
-        if self.has_settled or not has_risen.any():
-            return np.zeros(len(has_risen), bool)
-        strongest = int(np.argmax(np.where(has_risen, latest.strength, -1)))
-        travel_s = self._travel_s(np.arange(len(has_risen)), strongest)
+        was_calmer = self.has_triggered & latest.was_calmer
+        if self.has_settled or not was_calmer.any():
+            return np.zeros(len(was_calmer), bool)
+        strongest = int(np.argmax(np.where(was_calmer, latest.strength, -1)))
+        travel_s = self._travel_s(np.arange(len(was_calmer)), strongest)
         felt = diminished(latest.strength[strongest], travel_s * S_WAVE_KM_S)
         surge_s = latest.surge_s[strongest]
+        # It should feel that surge, and well above its own peak.
         is_ahead = self.is_counted & (felt >= self.shaken_si)
         is_ahead &= felt >= WHILE_RISING * arrivals.strength
+        # It spoke before the surge could be there, and has not surged itself.
         is_ahead &= arrivals.last_s < surge_s + travel_s - SLACK_S
-        is_ahead &= ~(has_risen & (latest.surge_s >= surge_s - SLACK_S))
-        is_ahead &= self.now_s < arrivals.since_s[strongest] + travel_s + SLACK_S
+        is_ahead &= ~(was_calmer & (latest.surge_s >= surge_s - SLACK_S))
+        # And there has not yet been time for it to say so.
+        is_ahead &= self.now_s < arrivals.news_at_s[strongest] + travel_s + SLACK_S
         return np.asarray(is_ahead)
 
     def _overdue(self, is_missing: Flags) -> Flags:
@@ -187,7 +193,7 @@ class Timing:
         if self.has_settled or not is_missing.any():
             return is_missing
         is_overdue = np.zeros(len(stations), bool)
-        if not (self.now_s - arrivals.since_s[self._is_heard] >= SLACK_S).any():
+        if not (self.now_s - arrivals.news_at_s[self._is_heard] >= SLACK_S).any():
             return is_overdue
         rows = np.flatnonzero(is_missing)
         is_through = self._in_the_present_shock()
@@ -195,12 +201,12 @@ class Timing:
 
         # It is due when an S wave gets there from an early station, or from a near one.
         # The very first reports may be of the P wave, or from a quick link, so they do not count.
-        in_order = through[np.argsort(arrivals.since_s[through], kind="stable")]
+        in_order = through[np.argsort(arrivals.news_at_s[through], kind="stable")]
         early = in_order[:FEWEST_STATIONS][-1]
-        from_early_s = arrivals.since_s[early] + self._travel_s(rows, early)
+        from_early_s = arrivals.news_at_s[early] + self._travel_s(rows, early)
         near = arrivals.neighbours(rows, WITNESSES, is_through, "got through")
         near = near.first(len(through))
-        from_near_s = (arrivals.since_s[near.rows] + near.km / S_WAVE_KM_S).min(axis=1)
+        from_near_s = (arrivals.news_at_s[near.rows] + near.km / S_WAVE_KM_S).min(axis=1)
         waited_s = self.now_s - np.minimum(from_early_s, from_near_s)
         if not (waited_s >= SLACK_S).any():
             return is_overdue
@@ -226,9 +232,9 @@ class Timing:
 
     def _are_catching_up(self, through: Ints, early: int, overdue: int) -> bool:
         """Whether late reports come so fast that a slow link explains all that are missing."""
-        since_s = self.arrivals.since_s
-        recent = through[since_s[through] > self.now_s - SLACK_S]
-        is_late = since_s[recent] > since_s[early] + self._travel_s(recent, early) + _LATE_S
+        news_at_s = self.arrivals.news_at_s
+        recent = through[news_at_s[through] > self.now_s - SLACK_S]
+        is_late = news_at_s[recent] > news_at_s[early] + self._travel_s(recent, early) + _LATE_S
         late = np.count_nonzero(is_late)
         return bool(late >= FEWEST_STATIONS and late / SLACK_S >= overdue / _CATCHING_UP_S)
 
@@ -236,17 +242,17 @@ class Timing:
         """The stations that have been heard since the strongest shaking, or the latest, began."""
         arrivals = self.arrivals
         strength = np.where(self._is_heard, np.fmax(arrivals.strength, 0), -1)
-        begin_s = arrivals.since_s[np.argmax(strength)] - SHOCKS_APART_S
+        begin_s = arrivals.news_at_s[np.argmax(strength)] - SHOCKS_APART_S
         is_shaken = self._is_heard & self.has_triggered
         if is_shaken.any():
-            begin_s = max(begin_s, arrivals.since_s[is_shaken].min())
+            begin_s = max(begin_s, arrivals.news_at_s[is_shaken].min())
         # A lull begins a new shock, once a few stations have been heard after it.
-        since_s = np.sort(arrivals.since_s[self._is_heard])
-        lulls = np.flatnonzero(np.diff(since_s) >= SHOCKS_APART_S)
-        lulls = lulls[lulls < len(since_s) - FEWEST_STATIONS]
+        news_at_s = np.sort(arrivals.news_at_s[self._is_heard])
+        lulls = np.flatnonzero(np.diff(news_at_s) >= SHOCKS_APART_S)
+        lulls = lulls[lulls < len(news_at_s) - FEWEST_STATIONS]
         if len(lulls):
-            begin_s = max(begin_s, since_s[lulls[-1] + 1])
-        return np.asarray(self._is_heard & (arrivals.since_s >= begin_s))
+            begin_s = max(begin_s, news_at_s[lulls[-1] + 1])
+        return np.asarray(self._is_heard & (arrivals.news_at_s >= begin_s))
 
     def _travel_s(self, rows: Ints, origin: int) -> Floats:
         """Of an S wave, from one station to these."""
