@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from shakemesh.impact.assessment import assess_impact, with_impact
     from shakemesh.impact.zones import summarise_zones, with_verdicts, with_zones
     from shakemesh.interpolation.engine import Engine, interpolate
-    from shakemesh.interpolation.tiling.lazy import interpolate_lazily
+    from shakemesh.interpolation.tiling.blocks import interpolate_lazily
     from shakemesh.live.follow import follow
     from shakemesh.live.store.catalogue import read_store
     from shakemesh.models import SiteModel, calibrate
@@ -91,7 +91,7 @@ _HOMES = {
     "impact.assessment": "assess_impact with_impact",
     "impact.zones": "summarise_zones with_verdicts with_zones",
     "interpolation.engine": "Engine interpolate",
-    "interpolation.tiling.lazy": "interpolate_lazily",
+    "interpolation.tiling.blocks": "interpolate_lazily",
     "live.follow": "follow",
     "live.store.catalogue": "read_store",
     "models": "SiteModel calibrate",

@@ -5,7 +5,7 @@ import pytest
 
 import shakemesh as sm
 from shakemesh.core.runtime import elementary, lanes
-from shakemesh.interpolation.neighbours import others_of
+from shakemesh.interpolation.tiling.packing import others_of
 from twin import GEOD, SV, TOKYO, distances_m, idw, mapped, network, points, xyz
 
 

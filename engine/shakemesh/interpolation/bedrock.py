@@ -15,9 +15,8 @@ from shakemesh.core.measures.products import SI, Products
 from shakemesh.core.observations import ROW_ARRAYS, Observations
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.interpolation.amplification.conditions import SiteConditions
-from shakemesh.interpolation.amplification.nonlinear import NonlinearTerm
 from shakemesh.interpolation.amplification.term import StationConditions, Term
-from shakemesh.interpolation.amplification.vs30_term import Vs30Term
+from shakemesh.interpolation.amplification.vs30_terms import NonlinearTerm, Vs30Term
 from shakemesh.interpolation.kernels.arguments import Stations
 from shakemesh.interpolation.options import Options
 from shakemesh.interpolation.outliers import Suspects, departures, find_suspects, robust_covariance

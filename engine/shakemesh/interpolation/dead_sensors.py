@@ -11,8 +11,7 @@ from shakemesh.core.geometry.geodesy import earth_centred_m, east_north_up
 from shakemesh.core.measures.columns import Column, describe_ratio, to_ln_amplitude
 from shakemesh.core.measures.completion import complete
 from shakemesh.core.observations import Observations
-from shakemesh.interpolation.neighbours import others_of
-from shakemesh.interpolation.tiling.packing import canonical_order
+from shakemesh.interpolation.tiling.packing import canonical_order, others_of
 from shakemesh.site.vs30 import published_relation
 
 LEAST_STATIONS = 6

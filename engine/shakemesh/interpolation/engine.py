@@ -30,12 +30,11 @@ from shakemesh.interpolation.bedrock import BedrockStations, EventFit
 from shakemesh.interpolation.event import EventNotes
 from shakemesh.interpolation.options import MapKeywords, Options
 from shakemesh.interpolation.result.dataset import to_dataset
-from shakemesh.interpolation.result.excess import can_exceed_readings
 from shakemesh.interpolation.result.view import MapView
+from shakemesh.interpolation.result.warnings import can_exceed_readings, check_coverage
 from shakemesh.interpolation.selection import ExcludedStations, has_the_same_dead, select_stations
 from shakemesh.interpolation.tiling.target import TiledTarget
 from shakemesh.interpolation.trend.scenario import scenario_options, scenario_readings
-from shakemesh.interpolation.warnings import check_coverage
 
 if TYPE_CHECKING:
     from shakemesh.interpolation.kriged_field import KrigedField

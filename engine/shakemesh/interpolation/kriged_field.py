@@ -20,8 +20,7 @@ from shakemesh.interpolation.near_stations import (
     tiles_near,
 )
 from shakemesh.interpolation.outliers import may_be_suspect
-from shakemesh.interpolation.tiling.field_sums import sum_field
-from shakemesh.interpolation.tiling.target import TiledTarget
+from shakemesh.interpolation.tiling.target import TiledTarget, sum_field
 
 _MOST_AMENDED = 96  # beyond this many reports, solving anew is about as quick
 

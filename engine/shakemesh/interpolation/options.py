@@ -19,9 +19,7 @@ from shakemesh.interpolation.declarations import (
     DeclaredOptions,
     ValueKind,
 )
-from shakemesh.interpolation.idw import InverseDistance
-from shakemesh.interpolation.kriging import Kriging
-from shakemesh.interpolation.method import Method
+from shakemesh.interpolation.methods import InverseDistance, Kriging, Method
 from shakemesh.site.model.data import SiteData
 from shakemesh.site.vs30 import DEFAULT_VREF_M_S, require_vref
 from shakemesh.site.vs30_maps import Vs30Map

@@ -13,7 +13,7 @@ from shakemesh.core.measures.completion import MEASURED, Readings
 from shakemesh.core.observations import Observations
 from shakemesh.geostatistics.neighbours import MAD_TO_SIGMA
 from shakemesh.interpolation.dead_sensors import LEAST_STATIONS, LN_DEAD, hollows
-from shakemesh.interpolation.neighbours import others_of
+from shakemesh.interpolation.tiling.packing import others_of
 from shakemesh.site.vs30 import published_relation
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from shakemesh.core.measures.products import Products
 from shakemesh.interpolation.amplification.term import StationConditions, Term
 from shakemesh.interpolation.kernels import operations
 from shakemesh.interpolation.kernels.arguments import Operations
-from shakemesh.interpolation.method import FittedField, Method
+from shakemesh.interpolation.methods import FittedField, Method
 from shakemesh.interpolation.outputs import Motion, OutputWriter
 from shakemesh.interpolation.plan_builder import PlanBuilder
 

@@ -19,11 +19,10 @@ from shakemesh.geostatistics.neighbours import MAD_TO_SIGMA
 from shakemesh.interpolation.amplification.conditions import SiteConditions
 from shakemesh.interpolation.amplification.site_model import SiteModelTerm
 from shakemesh.interpolation.bedrock import BedrockStations
-from shakemesh.interpolation.conversion_error import output_errors
+from shakemesh.interpolation.error_terms import Estimator, output_errors
 from shakemesh.interpolation.kernels.errors import MOST_NEIGHBOURS
-from shakemesh.interpolation.local_error import Estimator
 from shakemesh.interpolation.near_stations import READING_VARIANCE, NearStationErrors
-from shakemesh.interpolation.neighbours import others_of
+from shakemesh.interpolation.tiling.packing import others_of
 from shakemesh.interpolation.tiling.target import TiledTarget
 from shakemesh.interpolation.trend.term import TrendTerm
 

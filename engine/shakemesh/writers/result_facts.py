@@ -22,7 +22,7 @@ from shakemesh.core.maps import (
 )
 from shakemesh.core.measures.columns import Column
 from shakemesh.impact.thresholds import Threshold
-from shakemesh.interpolation.amplification import nonlinear
+from shakemesh.interpolation.amplification import vs30_terms
 from shakemesh.site.vs30 import published_relation
 from shakemesh.writers.language import Translator
 
@@ -156,7 +156,7 @@ def amplification_line(result: xr.Dataset, mapped: MappedColumn, tr: Translator)
         return tr("Site amplification: {how}.", how=tr.phrases(said))
     basis = _amplification_basis(result, mapped)
     by_model = "site model" in basis
-    is_nonlinear = nonlinear.CITATION in basis
+    is_nonlinear = vs30_terms.CITATION in basis
     relation = published_relation(measured_column(result, mapped).column)
     by_vs30 = not by_model and relation is not None and relation.citation in basis
     if not by_model and "amplification" not in measured_column(result, mapped).values.attrs:

@@ -8,8 +8,7 @@ import xarray as xr
 import shakemesh as sm
 from shakemesh.geostatistics.patches import Patches
 from shakemesh.interpolation.amplification import site_model
-from shakemesh.interpolation.tiling.field_sums import sum_field
-from shakemesh.interpolation.tiling.target import TiledTarget
+from shakemesh.interpolation.tiling.target import TiledTarget, sum_field
 from twin import TOKYO, basin, calibrated, catalogue, mapped, network, points, site_truth, xyz
 
 STATIONS = network(150, (), vs30=True)

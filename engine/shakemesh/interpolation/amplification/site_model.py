@@ -21,8 +21,7 @@ from shakemesh.geostatistics.inverse_distance import mean_of_nearest
 from shakemesh.interpolation.amplification.scattered_vs30 import ScatteredVs30
 from shakemesh.interpolation.amplification.term import StationConditions, Term
 from shakemesh.interpolation.plan_builder import PlanBuilder
-from shakemesh.interpolation.tiling.field_sums import change_by_place, sum_field
-from shakemesh.interpolation.tiling.target import TiledTarget
+from shakemesh.interpolation.tiling.target import TiledTarget, change_by_place, sum_field
 from shakemesh.site.model.data import MOVED_KM, OBSERVED, SiteData
 from shakemesh.site.vs30 import clamped_ln, ln_cap_and_reference, ln_vs30_ratio
 from shakemesh.site.vs30_maps import VS30_NEIGHBOURS, Vs30Map

@@ -19,11 +19,10 @@ from shakemesh.core.measures.products import INTENSITY, Products
 from shakemesh.core.screening import larger_unit
 from shakemesh.core.version import __version__
 from shakemesh.earthquake.earthquake import HYPOCENTRE_FACTS
-from shakemesh.interpolation.amplification.nonlinear import NonlinearTerm
+from shakemesh.interpolation.amplification.vs30_terms import NonlinearTerm
 from shakemesh.interpolation.plan import Plan
-from shakemesh.interpolation.result.station_table import StationTable
-from shakemesh.interpolation.result.view import MapView
-from shakemesh.interpolation.warnings import far_points
+from shakemesh.interpolation.result.view import MapView, StationTable
+from shakemesh.interpolation.result.warnings import far_points
 from shakemesh.site.vs30 import count_clamped
 
 _SI_FROM_PGV = f"estimated as {si.SI_PER_PGV} x PGV"

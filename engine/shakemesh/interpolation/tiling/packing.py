@@ -1,12 +1,14 @@
-"""Packing station values for the kernels, with columns grouped by the stations that have them."""
+"""Stations as the kernels take them."""
 
 import math
 
 import numpy as np
 
-from shakemesh.core.arrays import Floats, Floats32, Ints, Texts, groups_by_presence
+from shakemesh.core.arrays import Floats, Floats32, Ints, Texts, aligned, groups_by_presence
 from shakemesh.core.geometry.geodesy import MEAN_RADIUS_KM
-from shakemesh.interpolation.kernels.arguments import MOST_SHARED, SPARE_RANKS, Stations
+from shakemesh.core.runtime.threads import run_all
+from shakemesh.interpolation.kernels.arguments import MOST_SHARED, SPARE_RANKS, TILE, Stations
+from shakemesh.interpolation.kernels.neighbours import nearest_others
 
 _LEAST_SHARE = 0.75  # of the stations; with more gaps, the spare ranks would often run out
 
@@ -59,3 +61,26 @@ def pack_stations(
 
 def _chord_m(arc_km: float) -> float:
     return 2e3 * MEAN_RADIUS_KM * math.sin(min(arc_km / 2 / MEAN_RADIUS_KM, math.pi / 2))
+
+
+_STATIONS_PER_JOB = 2000
+
+
+def others_of(xyz_m: Floats, count: int, rows: Ints | None = None) -> Ints:
+    """Nearest first, for all stations or for these rows."""
+    axis = int(np.argmax([np.ptp(along) for along in xyz_m.T]))
+    order = np.argsort(xyz_m[:, axis], kind="stable")
+    along_m, found = xyz_m[order], np.empty((len(order), count), np.int64)
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    wanted = places if rows is None else places[rows]
+    step = _STATIONS_PER_JOB if len(wanted) * TILE > len(order) else TILE
+
+    def work(firsts: Ints) -> None:
+        squared, which = (aligned((count + 3, TILE)) for _ in range(2))
+        for first in firsts.tolist():
+            nearest_others(along_m, axis, first, found[first : first + step], squared, which)
+
+    firsts = np.flatnonzero(np.bincount(wanted // step)) * step
+    run_all(work, [firsts] if step == TILE else list(firsts[:, None]))
+    return np.asarray(order[found[wanted]])

@@ -21,7 +21,7 @@ from shakemesh.impact.evidence import Status
 from shakemesh.impact.places import FACILITY, ZONE, Places
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.interpolation.engine import Engine
-from shakemesh.interpolation.result.station_table import StationTable
+from shakemesh.interpolation.result.view import StationTable
 from shakemesh.live.events.event_map import EventMap
 from shakemesh.live.events.findings import Findings
 from shakemesh.live.events.state import EventState, iso_time

@@ -25,7 +25,7 @@ from shakemesh.impact.evidence import Evidence, Layout, Status
 from shakemesh.impact.places import ZONE, Places, PlaceValues
 from shakemesh.impact.verdicts import judge
 from shakemesh.impact.zones import by_severity
-from shakemesh.interpolation.result.station_table import StationTable
+from shakemesh.interpolation.result.view import StationTable
 from shakemesh.live.alerts.figures import HasPeaks, Peaks, figures_of
 from shakemesh.live.alerts.messages import ALERT
 from shakemesh.live.events.clocks import describe_clock

@@ -1,0 +1,116 @@
+"""The ways to interpolate on bedrock."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Protocol
+
+import numpy as np
+
+from shakemesh.core.arrays import Floats, Floats32, Ints
+from shakemesh.core.errors import InputError
+from shakemesh.geostatistics.inverse_distance import mean_of_nearest
+from shakemesh.site.vs30_maps import VS30_NEIGHBOURS
+
+if TYPE_CHECKING:  # so that a method can be named without loading the kernels
+    from shakemesh.interpolation.plan_builder import PlanBuilder
+
+
+class FittedField(Protocol):
+    """What a plan reads of the field of a method that `fits_event`."""
+
+    planes: Floats32  # ln bedrock, for each motion
+    slopes: Floats  # what this event adds to the slope of each motion's covariate
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    neighbours: int | None  # None for all stations
+    space: str
+
+    # Whether it weighs by a covariance fitted to the whole event, rather than by distance.
+    # The engine then solves a `KrigedField` for it.
+    fits_event: ClassVar[bool]
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, str]:
+        """In a picture, and in a table of scores."""
+
+    @property
+    @abstractmethod
+    def kernel_neighbours(self) -> int | None:
+        """The stations in the kernel's weighted mean."""
+
+    @abstractmethod
+    def station_inputs(self, ln_bedrock: Floats) -> Floats:
+        """What the stations put into that mean."""
+
+    @abstractmethod
+    def finish(self, builder: "PlanBuilder", slot: int, motion: int) -> None:
+        """Add the operations that turn the mean into the logarithm on bedrock."""
+
+    @abstractmethod
+    def held_out(self, xyz_m: Floats, ln_bedrock: Floats, others: Ints, weights: Floats) -> Floats:
+        """Each station from the others; `weights` are those of its nearest `others`."""
+
+
+if TYPE_CHECKING:
+    from shakemesh.interpolation.plan_builder import PlanBuilder
+
+
+class InverseDistance(Method):
+    """The kernel's weighted mean is this method: see `kernels/weights.py`."""
+
+    fits_event = False
+
+    @property
+    def names(self) -> tuple[str, str]:
+        whom = f"the nearest {self.neighbours}" if self.neighbours else "all stations"
+        return f"1/r² of {whom}", f"{self.neighbours or 'all'} {self.space}"
+
+    @property
+    def kernel_neighbours(self) -> int | None:
+        return self.neighbours
+
+    def station_inputs(self, ln_bedrock: Floats) -> Floats:
+        return np.exp(ln_bedrock) if self.space == "linear" else ln_bedrock
+
+    def finish(self, builder: "PlanBuilder", slot: int, motion: int) -> None:
+        if self.space == "linear":
+            builder.log(slot)
+
+    def held_out(self, xyz_m: Floats, ln_bedrock: Floats, others: Ints, weights: Floats) -> Floats:
+        count, inputs = self.neighbours or len(xyz_m), self.station_inputs(ln_bedrock)
+        if count == others.shape[1]:
+            mean = np.einsum("sk,skc->sc", weights / weights.sum(axis=1)[:, None], inputs[others])
+        else:
+            mean = mean_of_nearest(xyz_m, inputs, count, None)
+        return np.asarray(np.log(mean) if self.space == "linear" else mean)
+
+
+if TYPE_CHECKING:
+    from shakemesh.interpolation.plan_builder import PlanBuilder
+
+
+class Kriging(Method):
+    fits_event = True
+    names = "Kriging", "kriging"
+    kernel_neighbours = VS30_NEIGHBOURS  # for Vs30 between the stations
+
+    def __init__(self, neighbours: int | None, space: str) -> None:
+        if space != "log":
+            raise InputError(f"space must be 'log' for kriging, not {space!r}")
+        if neighbours not in (8, None):
+            raise InputError(
+                f"neighbours must be left out for kriging, which uses all, not {neighbours}"
+            )
+        super().__init__(None, space)
+
+    def station_inputs(self, ln_bedrock: Floats) -> Floats:
+        return ln_bedrock * 0  # leaves only the NaN beyond the maximum distance
+
+    def finish(self, builder: "PlanBuilder", slot: int, motion: int) -> None:
+        builder.add_plane(slot, None, motion)
+
+    def held_out(self, xyz_m: Floats, ln_bedrock: Floats, others: Ints, weights: Floats) -> Floats:
+        return np.asarray(np.einsum("sk,skc->sc", weights, ln_bedrock[others]))
