@@ -15,6 +15,7 @@ import shapely
 import shakemesh as sm
 from shakemesh.core.runtime import memory
 from shakemesh.impact import limits, pieces
+from shakemesh.interpolation.state import MapState
 from shakemesh.readers.files import archives
 from twin import TOKYO, mapped, network
 
@@ -41,7 +42,7 @@ def pgv_map(cell):
 @pytest.fixture
 def no_map(monkeypatch):
     for name in ("map_once", "update"):
-        monkeypatch.setattr(sm.Engine, name, lambda *_: pytest.fail("it began to map"))
+        monkeypatch.setattr(MapState, name, lambda *_: pytest.fail("it began to map"))
 
 
 def test_a_pipe_that_zigzags_across_the_map_is_refused_by_name(tmp_path):

@@ -180,3 +180,8 @@ def test_a_stray_point_and_a_measure_that_a_region_lacks_are_pointed_out():
     cautions = mapped(table, points([139.7, -139.7], [35.7, 35.7])).attrs["warnings"]
     assert "filled from far stations: si" in cautions
     assert "extrapolation: point 2" in cautions
+
+
+def test_an_engine_has_only_the_methods_that_users_call():
+    public = {name for name in dir(sm.Engine(MESH)) if not name.startswith("_")}
+    assert public == {"update", "snapshot", "override", "reset"}

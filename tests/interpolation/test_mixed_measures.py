@@ -10,6 +10,8 @@ import xarray as xr
 import shakemesh as sm
 from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import complete, rough_strength
+from shakemesh.interpolation.options import Options
+from shakemesh.interpolation.state import MapState
 from twin import (
     KANTO,
     QUAKE,
@@ -228,7 +230,7 @@ def test_rough_strength_ranks_real_records_whatever_was_sent(data):
 def test_an_engine_maps_more_on_request_under_the_same_settings():
     mmi = Column("mmi")
     readings = sm.read_observations(STRONG_PGV)
-    engine = sm.Engine(MESH)
+    engine = MapState(MESH, Options())
     engine.update(readings)
     before = engine.snapshot()
     engine.also_map([mmi, Column("psi")])

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import shakemesh as sm
+from shakemesh.interpolation.options import Options
+from shakemesh.interpolation.state import MapState
 from twin import GEOD, QUAKE, SV, TOKYO, calibrated, catalogue, mapped, network, points, site_truth
 
 KRIGING = {"method": "kriging", "uncertainty": True}
@@ -72,7 +74,7 @@ def test_a_suspect_keeps_a_wide_sigma_and_is_met_only_if_it_reads_high(factor):
 def test_an_amended_map_has_the_new_reading_at_once():
     table = noisy(400).drop(columns="vs30")
     mesh = sm.Mesh.from_bbox(TOKYO, "100m")
-    engine = sm.Engine(mesh, method="kriging", measures=["pgv"])
+    engine = MapState(mesh, Options(method="kriging", measures=["pgv"]))
     engine.update(sm.read_observations(table[1:]))
     cell = mesh.locate(table.lon[0], table.lat[0])
     for pgv in (40, 12):

@@ -10,7 +10,9 @@ import shakemesh as sm
 from pipelines import Live
 from shakemesh.geostatistics import patches
 from shakemesh.geostatistics.clusters import Clusters
+from shakemesh.interpolation.options import Options
 from shakemesh.interpolation.outliers import robust_covariance
+from shakemesh.interpolation.state import MapState
 from shakemesh.interpolation.tiling import blocks
 from shakemesh.validation.reference_job import with_shaking
 from twin import QUAKE, TOKYO, mapped, meeting_stations, network, points, without_stations, xyz
@@ -107,7 +109,7 @@ def test_an_update_is_local_and_near_the_batch_map_and_a_snapshot_is_that_map(op
         table[1:2].assign(lon=139.7, lat=35.7),
         table[481:],
     ]
-    engine, stands = sm.Engine(MESH, **options), table[:480]
+    engine, stands = MapState(MESH, Options(**options)), table[:480]
     engine.update(sm.read_observations(stands))
     for rows in changes:
         before = np.log(engine.view().planes[2])
@@ -128,7 +130,7 @@ def test_an_update_is_local_and_near_the_batch_map_and_a_snapshot_is_that_map(op
 def test_an_update_with_a_new_pattern_of_gaps_is_solved_anew():
     table, engine = (
         with_shaking(network(300, ()), ["pgv", "pga"]),
-        sm.Engine(MESH, method="kriging"),
+        MapState(MESH, Options(method="kriging")),
     )
     engine.update(sm.read_observations(table[1:]))
     engine.update(sm.read_observations(table[:1].drop(columns="pga")))

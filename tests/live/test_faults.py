@@ -7,8 +7,8 @@ from unittest import mock
 import pandas as pd
 import pytest
 
-import shakemesh as sm
 from pipelines import zones_of
+from shakemesh.interpolation.state import MapState
 from shakemesh.live.config import Limits, Refusal
 from shakemesh.live.health import Health
 from shakemesh.live.web.downloads import Downloads
@@ -71,7 +71,7 @@ def test_a_failed_revision_is_a_problem_until_it_has_been_made(tmp_path):
     town = Town(tmp_path)
     health = Health(town.pipeline, None)
     health.is_running = True
-    with mock.patch.object(sm.Engine, "update", side_effect=RuntimeError("no memory")):
+    with mock.patch.object(MapState, "update", side_effect=RuntimeError("no memory")):
         town.shock(2, 0.04, 100)
         assert (town.fired(), town.state().open) == ([], True)
         assert "no memory" in health.status()["problems"][0]

@@ -16,6 +16,7 @@ import xarray as xr
 import shakemesh as sm
 from servers import Server
 from shakemesh.cli.app import app
+from shakemesh.core import applied
 
 HERE = Path(__file__).parent
 RELEASES = sorted(path.name.removesuffix(".tar.gz") for path in HERE.glob("*.tar.gz"))
@@ -119,6 +120,14 @@ def test_a_stored_map_opens_whole_and_exports(expected, cli):
     cells = pd.read_csv("out/cells.csv")
     for name in ("pgv", "pgv_sigma", "pgv_bedrock", "pgv_amplification"):
         np.testing.assert_allclose(cells[name], stored[name].values.ravel(), rtol=1e-6)
+
+
+def test_a_stored_map_still_tells_what_was_applied(expected):
+    stored = sm.read_map("map.zarr")
+    facts = applied.amplification_of(stored)
+    assert facts.words() == stored.attrs["amplification"]
+    assert facts.terms[0].kind == applied.SITE_MODEL
+    assert "pgv" in facts.terms[0].variables
 
 
 @pytest.mark.parametrize("name", ["site.zarr", "ground.zarr"])

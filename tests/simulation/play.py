@@ -14,6 +14,7 @@ import shakemesh as sm
 from pipelines import Live, SimulatedClock
 from shakemesh.core.provenance import Digest
 from shakemesh.impact.thresholds import Zone, Zones
+from shakemesh.interpolation.state import MapState
 from shakemesh.live.config import Limits, Refusal
 from simulation.days import START, draw_day, name_of, to_lonlat
 from simulation.oracle import QUIET_S, Broken, Oracle, require
@@ -128,7 +129,7 @@ class Play:
         self.start()
 
     def failing_step(self, _):
-        failing = mock.patch.object(sm.Engine, "view", side_effect=RuntimeError("injected"))
+        failing = mock.patch.object(MapState, "view", side_effect=RuntimeError("injected"))
         self.fault.enter_context(failing)
         self.fault_until_s = self.clock.now_s + OUTAGE_S
 

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from shakemesh.core.applied import StationFlag, stations_flagged
 from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 from shakemesh.core.geometry.geodesy import earth_centred_m
 from shakemesh.core.maps import columns_of, stations_in_map
@@ -153,8 +154,7 @@ class Evidence:
     def of_map(cls, result: xr.Dataset) -> "Evidence":
         """A finished map knows only the stations that reported."""
         is_in_map = stations_in_map(result)
-        reasons = result["station_reason"].values.tolist()
-        is_dead = np.array([reason.startswith("dead sensor") for reason in reasons], bool)
+        is_dead = stations_flagged(result, StationFlag.DEAD_SENSOR)
         status = np.select([is_in_map, is_dead], [Status.USED, Status.DEAD], Status.EXCLUDED)
         readings = {}
         for mapped in columns_of(result):

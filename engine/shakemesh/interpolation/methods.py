@@ -1,4 +1,9 @@
-"""The ways to interpolate on bedrock."""
+"""The ways to interpolate on bedrock: the paper's 1/r² mean, and kriging.
+
+Whatever the method, the kernel takes a 1/r² mean of the stations for each cell. A method says what
+the stations put into that mean, and how it becomes the logarithm on bedrock. For 1/r² the mean is
+the answer. For kriging it is of zeros, and the kriged field is added to it.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -25,7 +30,7 @@ class FittedField(Protocol):
 @dataclass(frozen=True)
 class Method(ABC):
     neighbours: int | None  # None for all stations
-    space: str
+    space: str  # "log" or "linear"
 
     # Whether it weighs by a covariance fitted to the whole event, rather than by distance.
     # The engine then solves a `KrigedField` for it.
@@ -34,12 +39,12 @@ class Method(ABC):
     @property
     @abstractmethod
     def names(self) -> tuple[str, str]:
-        """In a picture, and in a table of scores."""
+        """What it is called in a picture, and in a table of scores."""
 
     @property
     @abstractmethod
     def kernel_neighbours(self) -> int | None:
-        """The stations in the kernel's weighted mean."""
+        """How many stations are in the kernel's weighted mean; None for all."""
 
     @abstractmethod
     def station_inputs(self, ln_bedrock: Floats) -> Floats:
@@ -59,14 +64,15 @@ if TYPE_CHECKING:
 
 
 class InverseDistance(Method):
-    """The kernel's weighted mean is this method: see `kernels/weights.py`."""
+    """The mean of the nearest stations, with weights 1/r². See kernels/weights.py."""
 
     fits_event = False
 
     @property
     def names(self) -> tuple[str, str]:
-        whom = f"the nearest {self.neighbours}" if self.neighbours else "all stations"
-        return f"1/r² of {whom}", f"{self.neighbours or 'all'} {self.space}"
+        if self.neighbours is None:
+            return "1/r² of all stations", f"all {self.space}"
+        return f"1/r² of the nearest {self.neighbours}", f"{self.neighbours} {self.space}"
 
     @property
     def kernel_neighbours(self) -> int | None:
@@ -80,7 +86,8 @@ class InverseDistance(Method):
             builder.log(slot)
 
     def held_out(self, xyz_m: Floats, ln_bedrock: Floats, others: Ints, weights: Floats) -> Floats:
-        count, inputs = self.neighbours or len(xyz_m), self.station_inputs(ln_bedrock)
+        count = self.neighbours or len(xyz_m)
+        inputs = self.station_inputs(ln_bedrock)
         if count == others.shape[1]:
             mean = np.einsum("sk,skc->sc", weights / weights.sum(axis=1)[:, None], inputs[others])
         else:
@@ -93,6 +100,8 @@ if TYPE_CHECKING:
 
 
 class Kriging(Method):
+    """kriged_field.py solves and evaluates it."""
+
     fits_event = True
     names = "Kriging", "kriging"
     kernel_neighbours = VS30_NEIGHBOURS  # for Vs30 between the stations
@@ -100,7 +109,7 @@ class Kriging(Method):
     def __init__(self, neighbours: int | None, space: str) -> None:
         if space != "log":
             raise InputError(f"space must be 'log' for kriging, not {space!r}")
-        if neighbours not in (8, None):
+        if neighbours not in (8, None):  # 8 is the default, and so may not have been asked for
             raise InputError(
                 f"neighbours must be left out for kriging, which uses all, not {neighbours}"
             )

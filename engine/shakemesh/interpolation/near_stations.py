@@ -40,7 +40,7 @@ def sound_stations(bedrock: BedrockStations) -> Flags:
 def stations_to_meet(bedrock: BedrockStations) -> Flags:
     """The sound ones, and suspects that read high: a dead sensor reads low, but those may be true.
 
-    Only the sound ones narrow sigma.
+    The map passes through these stations' readings. Only the sound ones narrow sigma.
     """
     return np.asarray(sound_stations(bedrock) | bedrock.suspects.reads_high)
 
@@ -55,9 +55,11 @@ def separate_sites(bedrock: BedrockStations, target: Target) -> Ints:
         return np.empty(0, np.int64)
     is_separate = np.zeros(len(target), bool)
     if model := bedrock.options.site:
-        is_separate |= model.recognise(target.station, target.lon, target.lat)[0] >= 0
+        rows, _ = model.recognise(target.station, target.lon, target.lat)
+        is_separate |= rows >= 0
     if target.are_instruments:
-        is_separate[_points_on(target, bedrock.xyz_m)[0]] = True
+        on_a_station, _ = _points_on(target, bedrock.xyz_m)
+        is_separate[on_a_station] = True
     return np.flatnonzero(is_separate)
 
 
@@ -90,7 +92,7 @@ def add_near_stations(
             tiled.cells, tiled.tiles, queue, first_of_sector, stations, where, scratch
         )
 
-    tiled.share_out(np.arange(len(tiled.tiles.stale)) if tiles is None else tiles, work)
+    tiled.share_out(np.arange(tiled.tile_count) if tiles is None else tiles, work)
 
 
 def may_reach(tiled: TiledTarget, tiles: Ints, xyz_m: Floats) -> Flags:
@@ -129,9 +131,9 @@ class StationCells:
             cells, among_chosen = _points_on(target, bedrock.xyz_m[chosen])
             rows = chosen[among_chosen]
             has_its_name = target.station[cells] == bedrock.stations.station[rows]
-            counts = has_its_name | ~np.isin(cells, separate_sites(bedrock, target))
-            cells = cells[counts]
-            rows = rows[counts]
+            is_kept = has_its_name | ~np.isin(cells, separate_sites(bedrock, target))
+            cells = cells[is_kept]
+            rows = rows[is_kept]
         order = np.lexsort((rows, cells))
         return cls(cells[order], rows[order])
 
@@ -163,7 +165,7 @@ class StationCells:
 
 
 class NearStationErrors:
-    """What all this does to the variance of the map's error."""
+    """How meeting the sound stations lessens the variance of the map's error near them."""
 
     def __init__(
         self,
@@ -191,7 +193,7 @@ class NearStationErrors:
         planes = self._tiled.new_planes(1)
         planes[:] = 0
         add_near_stations(self._tiled, xyz_m, np.ones((len(xyz_m), 1)), planes, np.arange(1))
-        planes *= planes
+        planes *= planes  # the square of the share of a residual that is put back
         planes.flat[self._tiled.plane_index(self._separate)] = 0
         return np.asarray(self._tiled.crop(planes)[0])
 
@@ -206,7 +208,7 @@ class NearStationErrors:
 
 
 def _cells_at(mesh: Mesh, lon: Floats, lat: Floats) -> Ints:
-    """-1 outside."""
+    """Numbered as in the flattened mesh; -1 outside it."""
     row, column = mesh.locate(lon, lat)
     return np.where(row >= 0, row * mesh.shape[1] + column, -1)
 

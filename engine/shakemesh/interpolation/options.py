@@ -81,12 +81,14 @@ class Options(DeclaredOptions):
     def __post_init__(self) -> None:
         self._check_objects()
         for declared in DECLARATIONS:
-            self._require(declared.name, *_check(declared, getattr(self, declared.name)))
+            is_valid, expected = _check(declared, getattr(self, declared.name))
+            self._require(declared.name, is_valid, expected)
         if both := set(self.include) & set(self.exclude):
             raise InputError(f"station {some_of(sorted(both))} is both included and excluded")
         _ = self.interpolator  # a method may refuse the other options
 
     def provenance(self) -> dict[str, Any]:
+        """What a result records as its `settings`."""
         worked_out = {  # these are not recorded as they were given
             "neighbours": self.interpolator.neighbours or "all",
             "vs30": self.vs30 if isinstance(self.vs30, str | None) else self.vs30.digest.name,

@@ -21,7 +21,7 @@ from shakemesh.interpolation.plan_builder import PlanBuilder
 
 
 @dataclass(frozen=True)
-class Motion:
+class InterpolatedMotion:
     """Ground motion that is taken to bedrock, interpolated and amplified."""
 
     column: Column
@@ -34,22 +34,29 @@ def map_behind(source: ValueSource) -> ValueSource:
 
 
 class OutputWriter:
-    """Adds the operations. A level is the logarithm of an amplitude, or an intensity as it is."""
+    """Adds the operations that compute the outputs, and asks `interpolate` for each motion once.
+
+    A "level" is the logarithm of an amplitude, or an intensity as it is. Conversions between
+    measures are straight or bent lines between levels.
+    """
 
     def __init__(
-        self, products: Products, builder: PlanBuilder, interpolate: Callable[[Motion, int], None]
+        self,
+        products: Products,
+        builder: PlanBuilder,
+        interpolate: Callable[[InterpolatedMotion, int], None],
     ) -> None:
         self._products = products
         self._builder = builder
         self._interpolate = interpolate
         self._maps = {column: self._maps_behind(column) for column in products.outputs}
         # An output that is one map as it stands is computed in its own slot, to save a copy.
-        self._homes: dict[ValueSource, int] = {
-            maps[0]: slot
-            for slot, (column, maps) in enumerate(self._maps.items())
-            if len(maps) == 1 and maps[0].column == column
-        }
-        self._slots: dict[Motion | ValueSource, int] = {}
+        self._output_slots: dict[ValueSource, int] = {}
+        for slot, (column, maps) in enumerate(self._maps.items()):
+            if len(maps) == 1 and maps[0].column == column:
+                self._output_slots[maps[0]] = slot
+        # What has been computed already, so that outputs share it.
+        self._slots: dict[InterpolatedMotion | ValueSource, int] = {}
         self._logarithms: dict[int, int] = {}
         self._spectrum_slots: tuple[int, int] | None = None
 
@@ -92,7 +99,11 @@ class OutputWriter:
                 share = self._share(other, column)
             else:
                 share, ln_gain = self._share_and_ln_gain()
-                apply(operations.LOG, difference, self._motion(Motion(column, spectra_only=True)))
+                apply(
+                    operations.LOG,
+                    difference,
+                    self._motion(InterpolatedMotion(column, spectra_only=True)),
+                )
                 apply(operations.ADD, difference, ln_gain)
             apply(operations.ADD, difference, base, scale=-1)
             apply(operations.MULTIPLY, difference, share)
@@ -101,22 +112,23 @@ class OutputWriter:
         self._finish(column, slot)
 
     def _finish(self, column: Column, slot: int) -> None:
+        """Turn a level into the column's own unit."""
         if not column.measure.per_ln_amplitude:
             self._builder.apply(operations.EXP, slot)
 
     def _level(self, source: ValueSource, column: Column, slot: int | None = None) -> int:
-        """A slot with that map as a level of the column: this one, if it has to be converted."""
+        """A slot with that map as a level of the column. If converted, it goes in any `slot`."""
         level = self._map(source)
         if not source.column.measure.per_ln_amplitude:
             level = self._logarithm(level)
         steps = conversion(source.column.measure_name, column.measure_name).steps
         for index, step in enumerate(steps, start=1):
-            target = slot if slot is not None and index == len(steps) else self._builder.new_slot()
+            is_last = index == len(steps)
+            target = slot if slot is not None and is_last else self._builder.new_slot()
             self._builder.apply(operations.SCALE, target, level, step.slope, step.intercept)
-            for corner, bend in step.bends:
-                self._builder.apply_with(
-                    operations.ADD, target, level, (bend, corner, -bend * corner)
-                )
+            for corner, bend in step.bends:  # below its corner, the slope is greater by the bend
+                constants = bend, corner, -bend * corner
+                self._builder.apply_with(operations.ADD, target, level, constants)
             level = target
         return level
 
@@ -151,8 +163,10 @@ class OutputWriter:
 
         if self._spectrum_slots is None:
             apply = self._builder.apply
-            gain = apply(operations.LOG, self._builder.new_slot(), self._motion(Motion(SI)))
-            of_spectra = self._logarithm(self._motion(Motion(SI, spectra_only=True)))
+            gain = apply(
+                operations.LOG, self._builder.new_slot(), self._motion(InterpolatedMotion(SI))
+            )
+            of_spectra = self._logarithm(self._motion(InterpolatedMotion(SI, spectra_only=True)))
             apply(operations.ADD, gain, of_spectra, scale=-1)
             self._spectrum_slots = self._builder.mean_of(of_stations), gain
         return self._spectrum_slots
@@ -160,21 +174,23 @@ class OutputWriter:
     def _map(self, source: ValueSource) -> int:
         """The slot with its surface values."""
         if source != SPECTRUM:
-            return self._motion(Motion(source.column))
+            return self._motion(InterpolatedMotion(source.column))
         if source not in self._slots:
-            self._slots[source] = self._home_of(source)
+            self._slots[source] = self._slot_for(source)
             self._integrate(self._slots[source])
         return self._slots[source]
 
-    def _motion(self, motion: Motion) -> int:
+    def _motion(self, motion: InterpolatedMotion) -> int:
         if motion not in self._slots:
             source = None if motion.spectra_only else ValueSource(motion.column)
-            self._slots[motion] = self._home_of(source)
+            self._slots[motion] = self._slot_for(source)
             self._interpolate(motion, self._slots[motion])
         return self._slots[motion]
 
-    def _home_of(self, source: ValueSource | None) -> int:
-        return self._homes[source] if source in self._homes else self._builder.new_slot()
+    def _slot_for(self, source: ValueSource | None) -> int:
+        if source in self._output_slots:
+            return self._output_slots[source]
+        return self._builder.new_slot()
 
     def _integrate(self, slot: int) -> None:
         """SI as the integral of the mapped spectrum.
@@ -184,15 +200,16 @@ class OutputWriter:
         apply = self._builder.apply
         is_mixed = self._products.sources[SI] != (SPECTRUM,)
         terms = [
-            (self._motion(Motion(column, spectra_only=is_mixed)), weight)
+            (self._motion(InterpolatedMotion(column, spectra_only=is_mixed)), weight)
             for column, weight in si_terms(self._products.spectrum).items()
         ]
-        for index, (operand, weight) in enumerate(terms):
-            apply(operations.ADD if index else operations.SCALE, slot, operand, weight)
+        apply(operations.SCALE, slot, *terms[0])
+        for operand, weight in terms[1:]:
+            apply(operations.ADD, slot, operand, weight)
         if is_mixed:
-            of_spectra = self._logarithm(self._motion(Motion(SI, spectra_only=True)))
+            of_spectra = self._logarithm(self._motion(InterpolatedMotion(SI, spectra_only=True)))
             apply(operations.LOG, slot)
             apply(operations.ADD, slot, of_spectra, scale=-1)
             apply(operations.ZERO_IF_NAN, slot)  # every spectrum is beyond max_distance_km
-            apply(operations.ADD, slot, self._logarithm(self._motion(Motion(SI))))
+            apply(operations.ADD, slot, self._logarithm(self._motion(InterpolatedMotion(SI))))
             apply(operations.EXP, slot)

@@ -1,4 +1,10 @@
-"""The method for one set of columns: de-amplify at the stations, and re-amplify at the cells."""
+"""The method for one set of columns: de-amplify at the stations, and re-amplify at the cells.
+
+A plan has two halves that mirror each other. At the stations, NumPy takes each term out of the
+readings' logarithms. For the cells, each term adds operations to a list, which the kernel runs on
+every tile after it has taken the stations' weighted mean. A plan depends on which columns the
+stations send, and not on their values, so it serves many updates.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
@@ -11,16 +17,17 @@ from shakemesh.core.measures.columns import Column, from_ln_amplitude, to_ln_amp
 from shakemesh.core.measures.products import Products
 from shakemesh.interpolation.amplification.term import StationConditions, Term
 from shakemesh.interpolation.kernels import operations
-from shakemesh.interpolation.kernels.arguments import Operations
 from shakemesh.interpolation.methods import FittedField, Method
-from shakemesh.interpolation.outputs import Motion, OutputWriter
-from shakemesh.interpolation.plan_builder import PlanBuilder
+from shakemesh.interpolation.outputs import InterpolatedMotion, OutputWriter
+from shakemesh.interpolation.plan_builder import KernelProgram, PlanBuilder
 
 if TYPE_CHECKING:
     from shakemesh.interpolation.trend.term import TrendTerm
 
 
-class Plan:
+class MapPlan:
+    """Its `motions` are the columns that are interpolated. The outputs are worked out from them."""
+
     def __init__(
         self,
         products: Products,
@@ -34,12 +41,15 @@ class Plan:
         self.method = method
         self._all_terms = terms
         self._builder = PlanBuilder(len(products.outputs))
-        self._motions: list[Motion] = []
+        # `_interpolate` fills these three, as the outputs ask for motions.
+        self._motions: list[InterpolatedMotion] = []
         self._motion_slots: list[int] = []
-        self._of_terms: list[int] = []  # which operations they added
+        self._amplifying_operations: list[int] = []
         OutputWriter(products, self._builder, self._interpolate).write_all()
+
         self.motions = tuple(motion.column for motion in self._motions)
         self.is_spectra_only = np.array([motion.spectra_only for motion in self._motions], bool)
+        # The slots that get a weighted mean: the motions', then others such as Vs30.
         self.slots = np.array([*self._motion_slots, *self._builder.means], np.int64)
         self.terms = [term for term in terms if any(map(term.basis, self.motions))]
 
@@ -68,10 +78,10 @@ class Plan:
         self, columns: Sequence[Column], values: Floats
     ) -> Iterator[tuple[Ints, Ints, bool]]:
         """Rows and columns that can share a covariance, and whether they are detrended."""
-        detrended = np.array([self.is_detrended(column) for column in columns])
+        is_detrended = np.array([self.is_detrended(column) for column in columns])
         for rows, group in groups_by_presence(values):
-            for kind in np.unique(detrended[group]).tolist():
-                yield rows, group[detrended[group] == kind], kind
+            for detrended in np.unique(is_detrended[group]).tolist():
+                yield rows, group[is_detrended[group] == detrended], detrended
 
     def kernel_inputs(self, values: Floats, at: StationConditions) -> tuple[Floats, Floats32]:
         """The residuals as stations x motions, and what the stations put into each of `slots`."""
@@ -83,50 +93,55 @@ class Plan:
         inputs = [self.method.station_inputs(ln_bedrock), *others]
         return ln_bedrock, np.concatenate(inputs, axis=1, dtype=np.float32)
 
-    def operations(
-        self, blank: Floats32 | None, fit: FittedField | None, on_bedrock: bool = False
-    ) -> tuple[Operations, object]:
-        """See `PlanBuilder.build`."""
-        slopes = dict(zip(self.slots.tolist(), fit.slopes if fit else (), strict=False))
-        left_out = self._of_terms if on_bedrock else ()
-        return self._builder.build(blank, fit.planes if fit else None, slopes, left_out)
+    def program(
+        self, blank: Floats32 | None, field: FittedField | None, on_bedrock: bool = False
+    ) -> KernelProgram:
+        """For the kernel. `blank` is NaN at masked cells. `on_bedrock` leaves out amplification."""
+        left_out = self._amplifying_operations if on_bedrock else ()
+        if field is None:
+            return self._builder.build(blank, without=left_out)
+        slopes = dict(zip(self._motion_slots, field.slopes, strict=True))
+        return self._builder.build(blank, field.planes, slopes, left_out)
 
     def covariate_and_noisiness(
         self, columns: tuple[Column, ...], at: StationConditions
     ) -> tuple[Floats, Floats]:
-        covariate, noisiness = np.zeros((len(at.vs30), len(columns))), np.ones(len(at.vs30))
+        """Of all terms together: see those methods of `Term`."""
+        covariate = np.zeros((len(at.vs30), len(columns)))
+        noisiness = np.ones(len(at.vs30))
         for term in self.terms:
             covariate += term.covariate(columns, at)
             noisiness *= term.noisiness(at)
         return covariate, noisiness
 
     def warnings(self, names: Texts, at: StationConditions) -> list[str]:
-        columns, terms = (
-            list(dict.fromkeys(self.motions)),
-            filter(None, [*self._all_terms, self.trend]),
-        )
+        columns = list(dict.fromkeys(self.motions))
+        terms = list(self._all_terms)
+        if self.trend:
+            terms.append(self.trend)
         return [text for term in terms for text in term.warnings(columns, names, at)]
 
     def station_bedrock(self, values: Floats, at: StationConditions) -> Floats:
-        """Outputs x stations; NaN for the outputs that are estimates."""
+        """The readings on bedrock, as outputs x stations; NaN for outputs that are estimates."""
         products = self.products
-        measured = [not products.is_estimate(column) for column in products.outputs]
-        columns = tuple(compress(products.outputs, measured))
-        table = np.full((len(measured), len(values)), np.nan)
+        is_measured = [not products.is_estimate(column) for column in products.outputs]
+        columns = tuple(compress(products.outputs, is_measured))
+        table = np.full((len(is_measured), len(values)), np.nan)
         if self.terms:
-            table[measured] = from_ln_amplitude(self.de_amplify(columns, values, at), columns).T
+            table[is_measured] = from_ln_amplitude(self.de_amplify(columns, values, at), columns).T
         else:
-            table[measured] = products.readings(values).table(columns).T
+            table[is_measured] = products.readings(values).table(columns).T
         return table
 
-    def _interpolate(self, motion: Motion, slot: int) -> None:
-        """Add the operations that leave its surface value in the slot."""
+    def _interpolate(self, motion: InterpolatedMotion, slot: int) -> None:
+        """Add the operations that turn the slot's weighted mean into the value at the surface."""
         self.method.finish(self._builder, slot, len(self._motions))
         self._motions.append(motion)
         self._motion_slots.append(slot)
         self._re_amplify(motion.column, slot)
-        if scale := motion.column.measure.per_ln_amplitude:
-            self._builder.apply(operations.SCALE, slot, scale=scale)
+        per_ln_amplitude = motion.column.measure.per_ln_amplitude
+        if per_ln_amplitude:  # an intensity, which is a logarithm itself
+            self._builder.apply(operations.SCALE, slot, scale=per_ln_amplitude)
         else:
             self._builder.apply(operations.EXP, slot)
 
@@ -137,4 +152,4 @@ class Plan:
         for term in reversed(self._all_terms):
             if term.basis(column):
                 term.put_back(self._builder, column, slot)
-        self._of_terms += range(first, len(self._builder.operations))
+        self._amplifying_operations.extend(range(first, len(self._builder.operations)))

@@ -25,8 +25,8 @@ from shakemesh.core.measures.products import Products
 from shakemesh.core.observations import Observations, bare_observations, require_observations
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.earthquake.stated import earthquake_of
-from shakemesh.interpolation.engine import Engine
 from shakemesh.interpolation.options import MapKeywords, Options, method_of
+from shakemesh.interpolation.state import MapState
 from shakemesh.site.from_records.calibration import (
     calibrate_sites,
     require_averages,
@@ -254,9 +254,9 @@ def _predict(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ShakemeshWarning)  # calibration told of moved stations
         places = Points(held.lon, held.lat, held.vs30, names, are_instruments=True)
-        engine = Engine(places, site=site, **method.options)
-    engine.update(given)
-    view = engine.view()
+        state = MapState(places, Options(site=site, **method.options))
+    state.update(given)
+    view = state.view()
     if view.bedrock is None:
         return []
     planes = view.planes

@@ -91,7 +91,7 @@ def _write_block(job: BlockJob, store: Path, index: int) -> None:
         write_cells(block, store, rows.start, columns.start)
         counts = {name: block.attrs[name] for name in COUNTS}
         if "excess" in block.attrs:
-            counts["excess"] = block.attrs["excess"], block.attrs["warnings"].splitlines()[-1]
+            counts["excess"] = block.attrs["excess"], block.attrs["excess_warning"]
     draft = done / f"{index}.part"
     draft.write_text(json.dumps(counts))
     draft.replace(done / str(index))

@@ -45,8 +45,9 @@ def _as_cf(result: xr.Dataset) -> xr.Dataset:
     result = result.drop_encoding().drop_vars("station").reset_coords("crs").copy()
     result = result.assign_coords(station_name=names)
     for variable in result.variables.values():
-        if "flag_values" in variable.attrs:  # CF wants them in the variable's own type
-            variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], variable.dtype)
+        for key in ("flag_values", "flag_masks"):
+            if key in variable.attrs:  # CF wants them in the variable's own type
+                variable.attrs[key] = np.array(variable.attrs[key], variable.dtype)
         if variable.attrs.get("units") == "cm s-0.5":  # UDUNITS has no half powers
             variable.attrs["long_name"] += ", in cm/s^0.5"
             del variable.attrs["units"]

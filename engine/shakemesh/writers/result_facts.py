@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from shakemesh.core import applied
 from shakemesh.core.arrays import Flags
 from shakemesh.core.geometry.towns import Town, towns_in
 from shakemesh.core.maps import (
@@ -22,8 +23,6 @@ from shakemesh.core.maps import (
 )
 from shakemesh.core.measures.columns import Column
 from shakemesh.impact.thresholds import Threshold
-from shakemesh.interpolation.amplification import vs30_terms
-from shakemesh.site.vs30 import published_relation
 from shakemesh.writers.language import Translator
 
 _MOST_THRESHOLDS = 5  # marked on one colour bar
@@ -32,6 +31,17 @@ _TRENDS = {
     "fault": "Trend: attenuation from the given fault.",
     "hypocentre": "Trend: attenuation from the hypocentre, with an inferred rupture.",
     "fitted": "Trend: attenuation from a source fitted to the readings.",
+}
+# For a kind of term, the stations that lack its data, and how their count is told.
+_STATIONS_UNSERVED = {
+    applied.VS30_RELATIONS: (
+        applied.StationFlag.BORROWED_VS30,
+        "{count:,} of {total:,} stations have no Vs30 of their own",
+    ),
+    applied.SITE_MODEL: (
+        applied.StationFlag.NOT_IN_SITE_MODEL,
+        "{count:,} of {total:,} stations are not in the model",
+    ),
 }
 
 
@@ -150,34 +160,19 @@ def trend_line(result: xr.Dataset, tr: Translator) -> str:
 
 
 def amplification_line(result: xr.Dataset, mapped: MappedColumn, tr: Translator) -> str:
-    """The result's own words are of all its measures, and a term may serve only some."""
-    said = str(result.attrs["amplification"])
-    if said.startswith("none"):
-        return tr("Site amplification: {how}.", how=tr.phrases(said))
-    basis = _amplification_basis(result, mapped)
-    by_model = "site model" in basis
-    is_nonlinear = vs30_terms.CITATION in basis
-    relation = published_relation(measured_column(result, mapped).column)
-    by_vs30 = not by_model and relation is not None and relation.citation in basis
-    if not by_model and "amplification" not in measured_column(result, mapped).values.attrs:
-        by_vs30 = "published Vs30" in said  # SI from the spectrum has the spectrum's relation
-    applied = {"site model": by_model, "published": by_vs30, "nonlinear": is_nonlinear}
-    terms = re.split(r"; (?:otherwise )?(?=published Vs30|nonlinear by)", said)
-    starts = tuple(start for start, applies in applied.items() if applies)
-    parts = [tr.phrases(term) for term in terms if term.startswith(starts)]
-    reasons = result["station_reason"].values[stations_behind(result, mapped)]
-    for applies, remark, words in (
-        (by_vs30, "no Vs30 here", "{count:,} of {total:,} stations have no Vs30 of their own"),
-        (by_model, "takes the site field", "{count:,} of {total:,} stations are not in the model"),
-    ):
-        if applies and (count := sum(remark in reason for reason in reasons)):
-            parts.append(tr(words, count=count, total=len(reasons)))
+    """Of this measure alone, since a term may serve only some of the map's measures."""
+    facts = applied.amplification_of(result)
+    if facts.why_none:
+        return tr("Site amplification: {how}.", how=facts.words(tr))
+    variable = measured_column(result, mapped).column.variable
+    terms = {term.kind: term for term in facts.terms if variable in term.variables}
+    if applied.SITE_MODEL in terms:
+        terms.pop(applied.VS30_RELATIONS, None)
+    parts = [facts.words_of(term, tr) for term in terms.values()]
+
+    is_behind = stations_behind(result, mapped)
+    for kind, (flag, words) in _STATIONS_UNSERVED.items():
+        count = np.count_nonzero(applied.stations_flagged(result, flag) & is_behind)
+        if kind in terms and count:
+            parts.append(tr(words, count=count, total=np.count_nonzero(is_behind)))
     return tr("Site amplification: {how}.", how="; ".join(parts) or tr("none for this measure"))
-
-
-def _amplification_basis(result: xr.Dataset, mapped: MappedColumn) -> str:
-    """The names of the terms that served this measure."""
-    facts = measured_column(result, mapped).values.attrs
-    if "amplification" not in facts and "sv" in result:
-        facts = result["sv"].attrs
-    return str(facts.get("amplification", ""))

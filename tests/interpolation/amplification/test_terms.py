@@ -19,6 +19,8 @@ LON = MESH.lonlat()[0]
 class Tilt(Term):
     """Takes a constant out, and puts a slope from west to east back."""
 
+    kind = "a tilt"
+
     slope: float
 
     def basis(self, column):
@@ -32,9 +34,6 @@ class Tilt(Term):
 
     def planes(self, columns):
         return [TiledTarget(MESH).plane_of(self.slope * (LON - 139.7)) for _ in columns]
-
-    def describe(self, refitted):
-        return "a tilt"
 
     def warnings(self, columns, names, at):
         yield "tilted"

@@ -10,7 +10,9 @@ from scipy.spatial.distance import cdist
 import shakemesh as sm
 from shakemesh.earthquake import attenuation
 from shakemesh.earthquake.trend import predictors
+from shakemesh.interpolation.options import Options
 from shakemesh.interpolation.outliers import robust_covariance
+from shakemesh.interpolation.state import MapState
 from shakemesh.interpolation.tiling import blocks
 from twin import (
     GEOD,
@@ -39,7 +41,7 @@ AWAY = points([141.5, 143, 145], 35.7)
 
 
 def fitted(table, target=MESH, **options):
-    engine = sm.Engine(target, **options)
+    engine = MapState(target, Options(**options))
     engine.update(sm.read_observations(table))
     return engine.view()
 

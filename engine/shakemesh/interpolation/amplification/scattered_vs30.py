@@ -32,8 +32,8 @@ class ScatteredVs30:
         ln_vs30 = np.log(self.vs30[order, None])
         stations, _ = pack_stations(xyz_m, ln_vs30, np.zeros(1, np.int64), VS30_NEIGHBOURS)
         tiled = TiledTarget(target)
-        planes = tiled.new_planes(2)
-        tiled.refresh(stations, PlanBuilder(1).build()[0], planes)
+        planes = tiled.new_planes(2)  # the mean, and nearest_km
+        tiled.refresh(stations, PlanBuilder(1).build().operations, planes)
         return np.asarray(np.exp(tiled.crop(planes[:1])[0]))
 
     def is_unrelated_to(self, target: Target) -> bool:

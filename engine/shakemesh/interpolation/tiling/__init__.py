@@ -1,1 +1,1 @@
-"""Cutting a target into tiles for the kernels, and into blocks for the disk."""
+"""Cutting a target into tiles for the kernels, and a large mesh into blocks for the disk."""

@@ -1,4 +1,9 @@
-"""A mesh too large for memory, as blocks."""
+"""A mesh too large for memory, as blocks that can be computed anywhere and in any order.
+
+Every block sees every station, and begins on a multiple of the kernels' own sectors, so the result
+is that of one piece, bit for bit. writers/block_store.py writes blocks to disk as they are made;
+`interpolate_lazily` hands them to Dask.
+"""
 
 import json
 from collections.abc import Callable
@@ -17,14 +22,17 @@ from shakemesh.core.measures.products import Products
 from shakemesh.core.observations import NO_OBSERVATIONS, Observations
 from shakemesh.core.provenance import content_digest
 from shakemesh.core.version import __version__
-from shakemesh.interpolation.engine import Engine, check_job
+from shakemesh.interpolation.engine import check_job
 from shakemesh.interpolation.options import MapKeywords, Options
+from shakemesh.interpolation.state import MapState
+from shakemesh.interpolation.tiling.target import LEAST_PLANES_GEOGRAPHIC, LEAST_PLANES_PROJECTED
 from shakemesh.interpolation.trend.scenario import scenario_readings
 
-BLOCK_CELLS = 1024
-COUNTS = ("masked_cells", "clamped_cells")
-_IN_MEMORY_BYTES = 400 << 20
-_MOST_CELLS = 10**10
+BLOCK_CELLS = 1024  # along a side
+COUNTS = ("masked_cells", "clamped_cells")  # the attributes that are sums over the blocks
+_IN_MEMORY_BYTES = 400 * 2**20  # a command makes a larger map in blocks
+_MOST_CELLS = 10**10  # 40 GB for each measure; a larger mesh is taken for a mistake
+_TREND_PLANES = 4  # of distances to the source
 
 Window = tuple[slice, slice]
 
@@ -47,55 +55,70 @@ class BlockJob:
 
     @property
     def windows(self) -> list[Window]:
-        rows, columns = (
-            [slice(s, min(s + BLOCK_CELLS, n)) for s in range(0, n, BLOCK_CELLS)]
-            for n in self.mesh.shape
-        )
-        return [(row, column) for row in rows for column in columns]
+        height, width = self.mesh.shape
+        return [(rows, columns) for rows in _spans(height) for columns in _spans(width)]
 
     @cached_property
     def fingerprint(self) -> str:
+        """Equal for two jobs only if they would give the same blocks."""
         options = json.dumps(Options(**self.options).identity())
         return content_digest(__version__, self.mesh, self.observations, options)
 
     def compute(self, window: Window) -> xr.Dataset | None:
-        """None for a block that is wholly masked."""
-        view = (engine := self._engine(window)).view()
-        masked = view.site.blank_cells == view.target.size
-        return None if masked else engine.map_once(self.observations)
+        """None if it is wholly masked. A block with an `excess` also has `excess_warning`."""
+        state = self._state(window)
+        view = state.view()
+        if view.site.blank_cells == view.target.size:
+            return None
+        block = state.map_once(self.observations)
+        if "excess" in block.attrs and (excess := state.view().excess()):
+            block.attrs["excess_warning"] = excess.warning
+        return block
 
     def assembled(self, cells: Callable[[str, tuple[int, ...]], Any]) -> xr.Dataset:
         """The whole result, with `cells(name, shape)` giving each gridded variable's array."""
-        sample = self._engine((slice(0, 1), slice(0, 1))).map_once(self.observations)
+        # A map of one cell has the variables, the station table and the attributes.
+        one_cell = self._state((slice(0, 1), slice(0, 1)))
+        sample = one_cell.map_once(self.observations)
         dimensions, coordinates = coordinates_of(self.mesh)
-        grids = {
-            name: (
-                sample[name].dims,
-                cells(name, (*sample[name].shape[:-2], *self.mesh.shape)),
-                sample[name].attrs,
-            )
-            for name in grids_of(sample)
-        }
+        grids = {}
+        for name in grids_of(sample):
+            grid = sample[name]
+            grids[name] = grid.dims, cells(name, (*grid.shape[:-2], *self.mesh.shape)), grid.attrs
         frame = sample.drop_dims(dimensions).assign_coords(coordinates).assign(grids)
         frame.attrs = {key: value for key, value in sample.attrs.items() if key not in COUNTS}
         if frame.attrs.pop("excess", None):  # of that one cell
-            frame.attrs["warnings"] = frame.attrs["warnings"].rpartition("\n")[0]
+            frame.attrs["warnings"] = "\n".join(one_cell.view().warnings())
         return frame[list(sample.data_vars)]
 
-    def _engine(self, window: Window) -> Engine:
+    def _state(self, window: Window) -> MapState:
         part = self.mesh.window(*window)
-        return Engine(Block(part.cell, part.crs, part.x_axis, part.y_axis), **self.options)
+        block = Block(part.cell, part.crs, part.x_axis, part.y_axis)
+        return MapState(block, Options(**self.options))
+
+
+def _spans(cells: int) -> list[slice]:
+    return [slice(start, min(start + BLOCK_CELLS, cells)) for start in range(0, cells, BLOCK_CELLS)]
 
 
 def needs_blocks(observations: Observations, mesh: Mesh, options: Options) -> bool:
-    observations = (
-        observations if len(observations) or not options.stated else scenario_readings(options)
-    )
+    if options.stated and not len(observations):
+        observations = scenario_readings(options)
     outputs = Products.of(observations.columns, observations.values).only(options.measures).outputs
-    copies = 1 + 2 * options.layers + options.uncertainty + bool(options.site)
-    copies += options.interpolator.fits_event
-    planes = len(outputs) * copies + (3 if mesh.is_geographic else 9) + 4 * bool(options.earthquake)
-    return 4 * mesh.size * planes > _IN_MEMORY_BYTES
+    planes_per_output = 1
+    if options.layers:
+        planes_per_output += 2  # bedrock and amplification
+    if options.uncertainty:
+        planes_per_output += 1
+    if options.site:
+        planes_per_output += 1  # the site field
+    if options.interpolator.fits_event:
+        planes_per_output += 1  # the kriged field
+    planes = len(outputs) * planes_per_output
+    planes += LEAST_PLANES_GEOGRAPHIC if mesh.is_geographic else LEAST_PLANES_PROJECTED
+    if options.earthquake:
+        planes += _TREND_PLANES
+    return 4 * mesh.size * planes > _IN_MEMORY_BYTES  # float32
 
 
 @spelt_out(Options)
@@ -120,17 +143,15 @@ def interpolate_lazily(
     >>> sm.interpolate_lazily(observations, mesh).si.compute().equals(result.si)
     True
     """
-    dask, array = (import_extra(name, "cluster", "A lazy map") for name in ("dask", "dask.array"))
+    dask = import_extra("dask", "cluster", "A lazy map")
+    array = import_extra("dask.array", "cluster", "A lazy map")
     job = BlockJob(NO_OBSERVATIONS if observations is None else observations, mesh, dict(options))
     key = job.fingerprint
     shared = dask.delayed(job, name=f"job-{key}", traverse=False)
-    blocks = [
-        (
-            window,
-            dask.delayed(BlockJob.compute)(shared, window, dask_key_name=f"block-{key}-{index}"),
-        )
-        for index, window in enumerate(job.windows)
-    ]
+    blocks = []
+    for index, window in enumerate(job.windows):
+        block = dask.delayed(BlockJob.compute)(shared, window, dask_key_name=f"block-{key}-{index}")
+        blocks.append((window, block))
 
     def cells(name: str, shape: tuple[int, ...]) -> Any:
         rows: dict[int, list[Any]] = {}

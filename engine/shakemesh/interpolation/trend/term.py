@@ -68,9 +68,6 @@ class TrendTerm(Term):
             for offset, coefficient in enumerate(coefficients[OF_RJB]):
                 builder.apply(operations.ADD, slot, builder.shared["rjb"] + offset, coefficient)
 
-    def describe(self, refitted: bool) -> str:
-        return self.fitted.description
-
     def warnings(
         self, columns: Sequence[Column], names: Texts, at: StationConditions
     ) -> Iterator[str]:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from shakemesh.core.applied import station_flags_of
 from shakemesh.core.errors import InputError
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.maps import IN_MAP, columns_of, require_mesh, stations_in_map
@@ -112,8 +113,9 @@ def _of_saved(pipeline: Pipeline, state: EventState, result: xr.Dataset) -> Show
     )
     readings = np.array([mapped.at_stations.values for mapped in all_mapped])
     basis = np.array([mapped.basis for mapped in all_mapped])
+    flags = station_flags_of(result)
     table = StationTable(
-        names, lon, lat, lon * np.nan, status, reason, readings, readings * np.nan, basis
+        names, lon, lat, lon * np.nan, status, reason, readings, readings * np.nan, basis, flags
     )
     peaks = _SavedPeaks(pipeline, state, result)
     said = "a map saved under other settings"
