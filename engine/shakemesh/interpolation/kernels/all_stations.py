@@ -51,7 +51,8 @@ def sum_far_stations(
     cells: Cells, corner: tuple[int, int], stations: Stations, far: FarSums, scratch: Scratch
 ) -> None:
     """For the whole sector of the tile at `corner`, so that it is the same in any update."""
-    centre, border = node_position_m(cells, far.lattice, corner, TILE // 2, TILE // 2), 0.0
+    centre = node_position_m(cells, far.lattice, corner, TILE // 2, TILE // 2)
+    border = 0.0
     low = node_position_m(cells, far.lattice, corner, TILE // 2 - 1, TILE // 2 - 1)
     centre = (centre[0] + low[0]) / 2, (centre[1] + low[1]) / 2, (centre[2] + low[2]) / 2
     for row in range(TILE):
@@ -62,11 +63,14 @@ def sum_far_stations(
     border = NEAR_RADII**2 * border + 1 if border < _LARGEST_RADIUS_M**2 else math.inf
     place_nodes(cells, far.lattice, corner, centre, scratch)
     for group in range(len(far.near_counts)):
-        first, near, count = stations.first_member[group], 0, 0
+        first = stations.first_member[group]
+        near = 0
+        count = 0
         for station in stations.members[first : stations.first_member[group + 1]]:
             is_near = squared_distance(position_in(stations.xyz_m, station), centre) <= border
             far.near[first + near] = scratch.shortlist[count] = scratch.active[count] = station
-            near, count = near + is_near, count + (not is_near)
+            near = near + is_near
+            count = count + (not is_near)
         far.near_counts[group] = near
         place_stations(stations, count, centre, scratch)
         for row in range(TILE):
@@ -111,7 +115,8 @@ def mean_of_all(
 
     add_from_nodes(cells, far.lattice, corner, far.weights, group, far.totals, 0, scratch)
     for row in range(TILE):
-        nearest, nearest_row = get(far.nearest, row), nearest_slot * TILE + row
+        nearest = get(far.nearest, row)
+        nearest_row = nearest_slot * TILE + row
         put(scratch.slots, nearest_row, least(get(scratch.slots, nearest_row), nearest))
         in_range = nearest <= stations.max_distance_m * stations.max_distance_m
         put(far.totals, row, where(in_range, 1.0 / get(far.totals, row), math.nan))
@@ -128,9 +133,11 @@ def _weigh_close(
     stations: Stations, count: int, lane: int, cell: Position, scratch: Scratch
 ) -> tuple[float, float]:
     """Redo a cell almost on a station in float64: its total weight and nearest squared distance."""
-    total, nearest = 0.0, math.inf
+    total = 0.0
+    nearest = math.inf
     for index in range(count):
         squared = squared_distance(position_in(stations.xyz_m, scratch.active[index]), cell)
         scratch.weights[index, lane] = weight = 1 / max(squared, TIE_M**2)
-        total, nearest = total + weight, min(nearest, squared)
+        total = total + weight
+        nearest = min(nearest, squared)
     return total, nearest

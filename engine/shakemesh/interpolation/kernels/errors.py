@@ -72,7 +72,8 @@ def error_tiles(
     k = stations.neighbours
     for sector in range(len(first_of_sector) - 1):
         sector_tiles = queue[first_of_sector[sector] : first_of_sector[sector + 1]]
-        whole, scratch.sector_counts[0] = sector_sphere(tiles, sector_tiles), -1
+        whole = sector_sphere(tiles, sector_tiles)
+        scratch.sector_counts[0] = -1
         for tile in sector_tiles:
             centre, radius_m = sphere = position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
             corner = tile_corner(cells, tile)
@@ -100,10 +101,8 @@ def _fill_tile(
     for row in range(TILE):
         if not (row and _still_nearest(count, k, row, work, scratch)):
             # The k-th distance changes by no more than the move since it was found.
-            (x, y, z), (a, b, c) = (
-                row_position_m(scratch, row),
-                row_position_m(scratch, ranked_at),
-            )
+            (x, y, z) = row_position_m(scratch, row)
+            (a, b, c) = row_position_m(scratch, ranked_at)
             moved_m = square_root(squared_length(x - a, y - b, z - c))
             moved_m = multiply_add(moved_m, 1.0001, 1e-4 * (radius_m + 1))
             low_m = most(kth_m * 0.9999 - moved_m, 0.0) if row else spread(0.0)
@@ -129,13 +128,18 @@ def _rank(
 ) -> Lanes:
     """Put each cell's k nearest in `work`, given bounds on the k-th distance; and return that."""
     x, y, z = row_position_m(scratch, row)
-    station_m, low, high, sure, contested = scratch.station_m, low_m * low_m, high_m * high_m, 0, 0
+    station_m = scratch.station_m
+    low = low_m * low_m
+    high = high_m * high_m
+    sure = 0
+    contested = 0
     for i in range(count):
         squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
         put(scratch.weights, i, squared)
         scratch.places[sure] = scratch.active[contested] = i
         is_sure = bits(low <= squared) == 0
-        sure, contested = sure + is_sure, contested + ((bits(squared <= high) != 0) & (not is_sure))
+        sure = sure + is_sure
+        contested = contested + ((bits(squared <= high) != 0) & (not is_sure))
     for rank in range(k):
         i = scratch.places[rank] if rank < sure else 0
         put(work, _SQUARED + rank, get(scratch.weights, i) if rank < sure else spread(math.inf))
@@ -146,13 +150,16 @@ def _rank(
         new = get(scratch.weights, i)
         if not bits(get(work, _SQUARED + k - 1) > new):
             continue
-        x, y, z = spread(station_m[i, 0]), spread(station_m[i, 1]), spread(station_m[i, 2])
+        x = spread(station_m[i, 0])
+        y = spread(station_m[i, 1])
+        z = spread(station_m[i, 2])
         for rank in range(sure, min(k, sure + index + 1)):
             held = get(work, _SQUARED + rank)
             nearer = held > new
             put(work, _SQUARED + rank, least(new, held))
             new = most(new, held)
-            x, y = _swap(work, _X + rank, nearer, x), _swap(work, _Y + rank, nearer, y)
+            x = _swap(work, _X + rank, nearer, x)
+            y = _swap(work, _Y + rank, nearer, y)
             z = _swap(work, _Z + rank, nearer, z)
     return square_root(get(work, _SQUARED + k - 1))
 
@@ -167,7 +174,9 @@ def _swap(work: Floats32, row: int, chosen: Lanes, new: Lanes) -> Lanes:
 @helper
 def _correlate(k: int, range_m: float, work: Floats32) -> None:
     for i in range(k):
-        x, y, z = get(work, _X + i), get(work, _Y + i), get(work, _Z + i)
+        x = get(work, _X + i)
+        y = get(work, _Y + i)
+        z = get(work, _Z + i)
         for j in range(i):
             squared = squared_length(
                 x - get(work, _X + j), y - get(work, _Y + j), z - get(work, _Z + j)
@@ -181,10 +190,15 @@ def _still_nearest(count: int, k: int, row: int, work: Floats32, scratch: Scratc
     x, y, z = row_position_m(scratch, row)
     farthest = others = sum_x = sum_y = sum_z = spread(0.0)
     for i in range(k):
-        a, b, c = x - get(work, _X + i), y - get(work, _Y + i), z - get(work, _Z + i)
+        a = x - get(work, _X + i)
+        b = y - get(work, _Y + i)
+        c = z - get(work, _Z + i)
         squared = squared_length(a, b, c)
         put(work, _SQUARED + i, squared)
-        farthest, sum_x, sum_y, sum_z = most(farthest, squared), sum_x + a, sum_y + b, sum_z + c
+        farthest = most(farthest, squared)
+        sum_x = sum_x + a
+        sum_y = sum_y + b
+        sum_z = sum_z + c
     is_amid = farthest * (_AMID * k) ** 2 > squared_length(sum_x, sum_y, sum_z)
     limit = where(is_amid, farthest * (1 - _SLACK * k) ** 2, farthest)
     for i in range(k):
@@ -198,13 +212,17 @@ def _still_nearest(count: int, k: int, row: int, work: Floats32, scratch: Scratc
 
 @helper
 def _by_distance(k: int, model: ErrorModel, work: Floats32) -> tuple[Lanes, Lanes]:
-    total, nearest = spread(0.0), spread(math.inf)
+    total = spread(0.0)
+    nearest = spread(math.inf)
     for i in range(k):
         weight = 1.0 / most(get(work, _SQUARED + i), 1e-12)
         put(work, _WEIGHT + i, weight)
-        total, nearest = total + weight, least(nearest, get(work, _SQUARED + i))
+        total = total + weight
+        nearest = least(nearest, get(work, _SQUARED + i))
     kept = multiply_add(decay(square_root(nearest), model.fade_m) - 1.0, model.fade_share, 1.0)
-    scale, errors, squares = kept / total, spread(1.0), spread(0.0)
+    scale = kept / total
+    errors = spread(1.0)
+    squares = spread(0.0)
     for i in range(k):
         weight = get(work, _WEIGHT + i) * scale
         put(work, _WEIGHT + i, weight)
@@ -213,10 +231,8 @@ def _by_distance(k: int, model: ErrorModel, work: Floats32) -> tuple[Lanes, Lane
             inner = multiply_add(
                 get(work, _WEIGHT + j), get(work, _AMONG + i * MOST_NEIGHBOURS + j), inner
             )
-        errors, squares = (
-            multiply_add(weight + weight, inner, errors),
-            multiply_add(weight, weight, squares),
-        )
+        errors = multiply_add(weight + weight, inner, errors)
+        squares = multiply_add(weight, weight, squares)
     return errors, squares
 
 
@@ -224,13 +240,17 @@ def _by_distance(k: int, model: ErrorModel, work: Floats32) -> tuple[Lanes, Lane
 def _factorise(k: int, nugget_share: float, work: Floats32) -> None:
     """Cholesky's factor L in place, negated; and ones divided by it."""
     for j in range(k):  # column by column, so that the sums of one do not wait for each other
-        own, pivot, ones = _AMONG + j * MOST_NEIGHBOURS, spread(1 + nugget_share), spread(1.0)
+        own = _AMONG + j * MOST_NEIGHBOURS
+        pivot = spread(1 + nugget_share)
+        ones = spread(1.0)
         for m in range(j):
             entry = get(work, own + m)
-            pivot, ones = pivot - entry * entry, multiply_add(entry, get(work, _ONES + m), ones)
+            pivot = pivot - entry * entry
+            ones = multiply_add(entry, get(work, _ONES + m), ones)
         inverse = 1.0 / square_root(most(pivot, nugget_share))
         for i in range(j + 1, k):
-            other, total = _AMONG + i * MOST_NEIGHBOURS, spread(0.0)
+            other = _AMONG + i * MOST_NEIGHBOURS
+            total = spread(0.0)
             for m in range(j):
                 total = multiply_add(get(work, other + m), get(work, own + m), total)
             put(work, other + j, (total - get(work, other + j)) * inverse)
@@ -243,14 +263,17 @@ def _kriged(k: int, model: ErrorModel, work: Floats32) -> tuple[Lanes, Lanes]:
     """a is the correlations with the cell, and b is ones, each divided by L."""
     aa = ab = bb = squares = spread(0.0)
     for j in range(k):
-        a, b = get(work, _TO_CELL + j), get(work, _ONES + j)
+        a = get(work, _TO_CELL + j)
+        b = get(work, _ONES + j)
         for m in range(j):
             a = multiply_add(
                 get(work, _AMONG + j * MOST_NEIGHBOURS + m), get(work, _TO_CELL + m), a
             )
         a = a * get(work, _INVERSE + j)
         put(work, _TO_CELL + j, a)
-        aa, ab, bb = multiply_add(a, a, aa), multiply_add(a, b, ab), multiply_add(b, b, bb)
+        aa = multiply_add(a, a, aa)
+        ab = multiply_add(a, b, ab)
+        bb = multiply_add(b, b, bb)
     lacking = spread(0.0) if model.about_zero else (1.0 - ab) / bb
     for j in range(k - 1 if model.splits else -1, -1, -1):
         weight = multiply_add(lacking, get(work, _ONES + j), get(work, _TO_CELL + j))

@@ -46,7 +46,9 @@ def mean_of_shared(
     if count > MOST_SHARED:
         return 0, 0.0
     _tabulate(stations, count, scratch)
-    done, kth_m, farthest_m = (1 << stations.shared_groups) - 1, spread(math.inf), spread(0.0)
+    done = (1 << stations.shared_groups) - 1
+    kth_m = spread(math.inf)
+    farthest_m = spread(0.0)
     looseness = 2e-6 * radius_m * radius_m + 4e-6  # covers what `weigh_nearest` calls a tie
     for row in range(TILE):
         bound_m = (kth_m + row_step_m(scratch, row)) * 1.0001 + 1e-4 * (radius_m + 1)
@@ -89,13 +91,17 @@ def _tabulate(stations: Stations, count: int, scratch: Scratch) -> None:
 def _gather(count: int, row: int, bound_m: Lanes, scratch: Scratch) -> tuple[int, int, Lanes]:
     """The stations within the bound of any cell, listed and as bits; each one's weights."""
     x, y, z = row_position_m(scratch, row)
-    station_m, bound, nearest = scratch.station_m, bound_m * bound_m, spread(math.inf)
+    station_m = scratch.station_m
+    bound = bound_m * bound_m
+    nearest = spread(math.inf)
     active = in_row = 0
     for i in range(count):
         squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
         put(scratch.all_weights, i, squared)
-        scratch.places[unsigned(active)], within = i, bits(squared <= bound) != 0
-        active, in_row = active + within, in_row | within << i
+        scratch.places[unsigned(active)] = i
+        within = bits(squared <= bound) != 0
+        active = active + within
+        in_row = in_row | within << i
     for index in range(active):
         squared = get(scratch.all_weights, scratch.places[index])
         put(scratch.all_weights, scratch.places[index], 1.0 / squared)
@@ -106,7 +112,8 @@ def _gather(count: int, row: int, bound_m: Lanes, scratch: Scratch) -> tuple[int
 @helper
 def _rank(active: int, k: int, scratch: Scratch) -> None:
     """The heaviest weights in falling order, two stations at a time to halve the memory traffic."""
-    ranked, depth = scratch.ranked, k + SPARE_RANKS
+    ranked = scratch.ranked
+    depth = k + SPARE_RANKS
     for rank in range(depth):
         put(ranked, rank, 0.0)
     for index in range(0, active, 2):
@@ -126,9 +133,16 @@ def _rank(active: int, k: int, scratch: Scratch) -> None:
 @helper
 def _strike(lacking: int, k: int, looseness: float, scratch: Scratch) -> tuple[Lanes, bool]:
     """The k-th weight once these stations are struck out, and whether it stands clear."""
-    ranked, beyond = scratch.ranked, spread(math.inf)
-    before, kth, r1, r2 = get(ranked, k - 2), get(ranked, k - 1), get(ranked, k), get(ranked, k + 1)
-    r3, r4, r5, r6 = get(ranked, k + 2), get(ranked, k + 3), get(ranked, k + 4), get(ranked, k + 5)
+    ranked = scratch.ranked
+    beyond = spread(math.inf)
+    before = get(ranked, k - 2)
+    kth = get(ranked, k - 1)
+    r1 = get(ranked, k)
+    r2 = get(ranked, k + 1)
+    r3 = get(ranked, k + 2)
+    r4 = get(ranked, k + 3)
+    r5 = get(ranked, k + 4)
+    r6 = get(ranked, k + 5)
     while lacking:
         struck = get(scratch.all_weights, trailing_zeros(lacking))
         lacking &= lacking - 1
@@ -166,20 +180,26 @@ def _store_means(stations: Stations, active: int, row: int, scratch: Scratch) ->
     for group in range(whole, stations.shared_groups):
         least_weight = get(scratch.least_weights, group)
         for column in range(stations.first_column[group], stations.first_column[group + 1]):
-            table, value, total = scratch.table[column], spread(0.0), spread(0.0)
+            table = scratch.table[column]
+            value = spread(0.0)
+            total = spread(0.0)
             for index in range(active):
-                weight, place = get(scratch.weights, index), unsigned(2 * scratch.places[index])
+                weight = get(scratch.weights, index)
+                place = unsigned(2 * scratch.places[index])
                 weight = where(least_weight <= weight, weight, 0.0)
                 value = multiply_add(weight, table[place], value)
                 total = multiply_add(weight, table[place + unsigned(1)], total)
             put(scratch.slots, stations.slots[column] * TILE + row, value * (1.0 / total))
     if whole:
-        least_weight, total, kept = get(scratch.least_weights, 0), spread(0.0), 0
+        least_weight = get(scratch.least_weights, 0)
+        total = spread(0.0)
+        kept = 0
         for index in range(active):
             weight = get(scratch.weights, index)
             counts = least_weight <= weight
             weight = where(counts, weight, 0.0)
             put(scratch.weights, kept, weight)
             scratch.active[unsigned(kept)] = scratch.shortlist[unsigned(scratch.places[index])]
-            total, kept = total + weight, kept + (bits(counts) != 0)
+            total = total + weight
+            kept = kept + (bits(counts) != 0)
         sum_row(stations, 0, kept, 1.0 / total, row, scratch.slots, scratch)

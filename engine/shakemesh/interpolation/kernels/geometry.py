@@ -17,7 +17,8 @@ def cell_position_m(cells: Cells, row: int, column: int) -> Position:
     if cells.listed_m.size:
         listed = cells.listed_m
         return listed[0, row, column], listed[1, row, column], listed[2, row, column]
-    radius_m, z_m = cells.by_row_m[0, row], cells.by_row_m[1, row]
+    radius_m = cells.by_row_m[0, row]
+    z_m = cells.by_row_m[1, row]
     return radius_m * cells.by_column[0, column], radius_m * cells.by_column[1, column], z_m
 
 
@@ -28,7 +29,9 @@ def position_in(rows: Floats, index: Any) -> Position:
 
 @helper
 def squared_distance(a: Position, b: Position) -> float:
-    x, y, z = a[0] - b[0], a[1] - b[1], a[2] - b[2]
+    x = a[0] - b[0]
+    y = a[1] - b[1]
+    z = a[2] - b[2]
     return x * x + y * y + z * z
 
 
@@ -44,10 +47,13 @@ def tile_corner(cells: Cells, tile: int) -> tuple[int, int]:
 
 @helper
 def sector_sphere(tiles: Tiles, members: Ints) -> tuple[Position, float]:
-    spheres_m, count = tiles.spheres_m, len(members)
+    spheres_m = tiles.spheres_m
+    count = len(members)
     x = y = z = radius_m = 0.0
     for tile in members:
-        x, y, z = x + spheres_m[tile, 0], y + spheres_m[tile, 1], z + spheres_m[tile, 2]
+        x = x + spheres_m[tile, 0]
+        y = y + spheres_m[tile, 1]
+        z = z + spheres_m[tile, 2]
     centre = (x / count, y / count, z / count)
     for tile in members:
         apart_m = math.sqrt(squared_distance(position_in(spheres_m, tile), centre))
@@ -58,7 +64,8 @@ def sector_sphere(tiles: Tiles, members: Ints) -> tuple[Position, float]:
 @helper
 def place_cells(cells: Cells, top: int, left: int, centre: Position, cell_m: Floats32) -> None:
     """Measure the tile's cells from its centre, which is what lets float32 keep millimetres."""
-    listed, by_column = cells.listed_m, cells.by_column
+    listed = cells.listed_m
+    by_column = cells.by_column
     for row in range(TILE):
         if listed.size:
             for axis in range(3):
@@ -66,7 +73,8 @@ def place_cells(cells: Cells, top: int, left: int, centre: Position, cell_m: Flo
                     at_m = listed[axis, top + row, unsigned(left + lane)]
                     cell_m[axis * TILE + row, lane] = at_m - centre[axis]
         else:
-            radius_m, z_m = cells.by_row_m[0, top + row], cells.by_row_m[1, top + row]
+            radius_m = cells.by_row_m[0, top + row]
+            z_m = cells.by_row_m[1, top + row]
             for axis in range(2):
                 for lane in range(TILE):
                     at_m = radius_m * by_column[axis, unsigned(left + lane)]
@@ -101,7 +109,8 @@ def mark_stale(tiles: Tiles, changed_m: Floats) -> None:
             spread_m, math.sqrt(squared_distance(position_in(changed_m, station), first))
         )
     for tile in range(len(tiles.stale)):
-        centre, reach_m = position_in(tiles.spheres_m, tile), tiles.reach_m[tile]
+        centre = position_in(tiles.spheres_m, tile)
+        reach_m = tiles.reach_m[tile]
         if squared_distance(first, centre) > (reach_m + spread_m + 1) ** 2:
             continue
         for station in range(len(changed_m)):

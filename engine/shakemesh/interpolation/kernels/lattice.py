@@ -13,7 +13,8 @@ from shakemesh.core.runtime.lanes import Lanes, get, multiply_add, put, spread
 from shakemesh.interpolation.kernels.arguments import SECTOR, TILE, Cells, Scratch
 from shakemesh.interpolation.kernels.geometry import Position, cell_position_m
 
-SIDE, LEVELS = SECTOR * TILE, SECTOR.bit_length()
+SIDE = SECTOR * TILE
+LEVELS = SECTOR.bit_length()
 NEAR_RADII = 1.3  # beyond this the nodes reproduce a station's term to about 1e-6
 
 
@@ -50,7 +51,8 @@ def ladder_for(shape: tuple[int, ...]) -> Ladder:
     nodes = np.zeros((2, LEVELS, 2, TILE), np.int64)
     weights = np.zeros((2, LEVELS, 2, 2, TILE, TILE), np.float32)
     for axis, level, is_last in np.ndindex(nodes.shape[:3] if len(shape) == 2 else (0, 0, 0)):
-        side, half = TILE << level, TILE << level >> 1
+        side = TILE << level
+        half = TILE << level >> 1
         size = (shape[axis] - 1) % side + 1 if is_last else side
         nodes[axis, level, is_last], of_cells = _side(size)
         for index, start in enumerate(range(0, size, half) if level else ()):
@@ -64,7 +66,8 @@ def ladder_for(shape: tuple[int, ...]) -> Ladder:
 @lru_cache(maxsize=SIDE)
 def _side(size: int) -> tuple[Ints, Floats]:
     """The cells nearest to Chebyshev's nodes, and every cell's Lagrange weights of them."""
-    rank, cell = np.arange(TILE), np.minimum(np.arange(SIDE), size - 1)
+    rank = np.arange(TILE)
+    cell = np.minimum(np.arange(SIDE), size - 1)
     if size <= TILE:
         return np.minimum(rank, size - 1), np.eye(TILE)[cell]
     nodes = np.round((size - 1) * (1 - np.cos(np.pi * rank / (TILE - 1))) / 2).astype(np.int64)
@@ -135,22 +138,22 @@ def add_interpolated(
         a = b = c = d = spread(0.0)
         for j in range(TILE):
             line = get(at_nodes, j)
-            a, b = (
-                multiply_add(line, by_cell[row, j], a),
-                multiply_add(line, by_cell[row + 1, j], b),
-            )
+            a = multiply_add(line, by_cell[row, j], a)
+            b = multiply_add(line, by_cell[row + 1, j], b)
             c = multiply_add(line, by_cell[row + 2, j], c)
             d = multiply_add(line, by_cell[row + 3, j], d)
         _put_four(lines, row, a, b, c, d)
     for row in range(0, TILE, 4):
-        a, b, c, d = get(into, row), get(into, row + 1), get(into, row + 2), get(into, row + 3)
+        a = get(into, row)
+        b = get(into, row + 1)
+        c = get(into, row + 2)
+        d = get(into, row + 3)
         for j in range(TILE):
             line = get(by_node, j)
-            a, b = multiply_add(line, lines[row, j], a), multiply_add(line, lines[row + 1, j], b)
-            c, d = (
-                multiply_add(line, lines[row + 2, j], c),
-                multiply_add(line, lines[row + 3, j], d),
-            )
+            a = multiply_add(line, lines[row, j], a)
+            b = multiply_add(line, lines[row + 1, j], b)
+            c = multiply_add(line, lines[row + 2, j], c)
+            d = multiply_add(line, lines[row + 3, j], d)
         _put_four(into, row, a, b, c, d)
 
 

@@ -87,7 +87,8 @@ def _mean_of_groups(
     far: FarSums | None,
 ) -> None:
     centre, radius_m = sphere = position_in(tiles.spheres_m, tile), tiles.spheres_m[tile, 3]
-    corner, groups = tile_corner(cells, tile), len(stations.first_column) - 1
+    corner = tile_corner(cells, tile)
+    groups = len(stations.first_column) - 1
     place_cells(cells, corner[0], corner[1], centre, scratch.cell_m)
     for row in range(TILE):
         put(scratch.slots, nearest_slot * TILE + row, math.inf)
@@ -97,7 +98,8 @@ def _mean_of_groups(
             mean_of_all(cells, corner, sphere, stations, group, count, nearest_slot, far, scratch)
         tiles.reach_m[tile] = math.inf
         return
-    done, farthest_m = 0, 0.0
+    done = 0
+    farthest_m = 0.0
     if sharing is not None:
         count = _shortlist(
             stations, groups, stations.neighbours + SPARE_RANKS, sector, sphere, scratch

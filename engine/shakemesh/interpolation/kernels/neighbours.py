@@ -15,7 +15,8 @@ def nearest_others(
     """Fill `found` for the stations from `first` on, 16 at a time. They must be sorted along
     `axis`. `squared` and `which` are working memory: a row for each rank, and three more.
     """
-    k, count = found.shape[1], len(xyz_m)
+    k = found.shape[1]
+    count = len(xyz_m)
     for start in range(first, first + len(found), LANES):
         end = min(start + LANES, count)
         origin = position_in(xyz_m, start)
@@ -23,7 +24,10 @@ def nearest_others(
             station = which[k, lane] = min(start + lane, end - 1)
             for part in range(3):
                 squared[k + part, lane] = xyz_m[station, part] - origin[part]
-        x, y, z, itself = get(squared, k), get(squared, k + 1), get(squared, k + 2), get(which, k)
+        x = get(squared, k)
+        y = get(squared, k + 1)
+        z = get(squared, k + 2)
+        itself = get(which, k)
         for rank in range(k):
             put(squared, rank, math.inf)
         for other, step in ((start, 1), (start - 1, -1)):
@@ -36,11 +40,13 @@ def nearest_others(
                 index = spread(float(other))
                 new = where((index - itself) * (index - itself) > 0.5, new, math.inf)
                 for rank in range(k if bits(get(squared, k - 1) > new) else 0):
-                    held, held_index = get(squared, rank), get(which, rank)
+                    held = get(squared, rank)
+                    held_index = get(which, rank)
                     nearer = held > new
                     put(squared, rank, least(new, held))
                     put(which, rank, where(nearer, index, held_index))
-                    new, index = most(new, held), where(nearer, held_index, index)
+                    new = most(new, held)
+                    index = where(nearer, held_index, index)
                 other += step
         for lane in range(min(LANES, first + len(found) - start)):
             for rank in range(k):
@@ -67,7 +73,10 @@ def local_errors(
     `index` is sorted within each row; `work` is (2k + 2, k).
     """
     k = index.shape[1]
-    among, factor, to_place, solved_ones = work[:k], work[k : 2 * k], work[2 * k], work[2 * k + 1]
+    among = work[:k]
+    factor = work[k : 2 * k]
+    to_place = work[2 * k]
+    solved_ones = work[2 * k + 1]
     for place in range(len(index)):
         same = place > 0
         for i in range(k):
@@ -80,13 +89,16 @@ def local_errors(
                 for i in range(k):
                     solved_ones[i] = 1.0
                 _solve(factor, solved_ones)
-        weight, total, ones_total = weights[place], 0.0, 0.0
+        weight = weights[place]
+        total = 0.0
+        ones_total = 0.0
         if kriging:
             for i in range(k):
                 weight[i] = to_place[i]
             _solve(factor, weight)
             for i in range(k):
-                total, ones_total = total + weight[i], ones_total + solved_ones[i]
+                total = total + weight[i]
+                ones_total = ones_total + solved_ones[i]
             for i in range(0 if about_zero else k):
                 weight[i] += (1 - total) * (solved_ones[i] / ones_total)
         variance = 1.0
@@ -102,7 +114,8 @@ def local_errors(
 def _correlate(xyz_m: Floats, stations: Ints, range_m: float, among: Floats) -> None:
     for i in range(len(stations)):
         for j in range(i):
-            a, b = position_in(xyz_m, stations[i]), position_in(xyz_m, stations[j])
+            a = position_in(xyz_m, stations[i])
+            b = position_in(xyz_m, stations[j])
             among[i, j] = math.exp(-math.sqrt(squared_distance(a, b)) / range_m)
 
 

@@ -50,13 +50,13 @@ def run_operations(
     plan: Operations, cells: Cells, corner: tuple[int, int], slots: Floats32
 ) -> None:
     for step in range(len(plan.codes)):
-        operation, plane = plan.codes[step, 0], plan.codes[step, 2]
-        target, operand = plan.codes[step, 1] * TILE, plan.codes[step, 2] * TILE
-        scale, cap, offset = (
-            plan.constants[step, 0],
-            plan.constants[step, 1],
-            plan.constants[step, 2],
-        )
+        operation = plan.codes[step, 0]
+        plane = plan.codes[step, 2]
+        target = plan.codes[step, 1] * TILE
+        operand = plan.codes[step, 2] * TILE
+        scale = plan.constants[step, 0]
+        cap = plan.constants[step, 1]
+        offset = plan.constants[step, 2]
         if operation == LOAD:
             for row in range(TILE):
                 put(slots, target + row, get_at(plane, plane_row(cells, 0, corner, row)))
@@ -89,7 +89,9 @@ def run_operations(
                     value = multiply_add(term, plan.constants[step, i + 1], value)
                 put(slots, target + row, value)
         elif operation == SOFTEN:
-            length, gain, shift = -1 / cap, plan.constants[step, 3], plan.constants[step, 4]
+            length = -1 / cap
+            gain = plan.constants[step, 3]
+            shift = plan.constants[step, 4]
             for row in range(TILE):
                 value = get(slots, target + row)
                 slope = multiply_add(decay(get(slots, operand + row), length), scale, offset)

@@ -55,7 +55,9 @@ _BICUBIC = np.ascontiguousarray(
 _NODES_X, _NODES_Y = 16, 17  # its last rows
 _SMOOTH_FROM_WIDTHS = 7.0  # of a tile: so far from a rupture, the bicubic is within about 3e-6
 # Rows of the working memory: the cells' positions, and then the bicubics.
-_X, _Y, _BICUBICS = 3 * TILE, 4 * TILE, 5 * TILE
+_X = 3 * TILE
+_Y = 4 * TILE
+_BICUBICS = 5 * TILE
 WORK_ROWS = _BICUBICS + 3
 
 
@@ -95,7 +97,8 @@ def measure_tiles(
     rectangles = ruptures.rectangles
     east_km, north_km = ruptures.epicentre_km
     for tile in queue:
-        corner, centre = tile_corner(cells, tile), position_in(tiles.spheres_m, tile)
+        corner = tile_corner(cells, tile)
+        centre = position_in(tiles.spheres_m, tile)
         place_cells(cells, corner[0], corner[1], centre, work)
         for row in range(TILE):
             cell_m = get(work, row), get(work, TILE + row), get(work, 2 * TILE + row)
@@ -120,7 +123,8 @@ def measure_tiles(
                 rjb_km2 = variance = spread(0.0)
                 if ruptures.needs_rjb:
                     rjb_km2 = _squared_km(ruptures.outlines, x, y)
-            x, y = x - east_km, y - north_km
+            x = x - east_km
+            y = y - north_km
             ahead_km = x * ruptures.heading[0] + y * ruptures.heading[1]
             ahead = ahead_km / square_root(x * x + y * y + DIRECTIVITY_FROM_KM**2)
             for plane, value in enumerate((rrup_km2, ahead, rjb_km2, variance)):
@@ -280,7 +284,8 @@ def _flat_km(
 def _along_km(
     ruptures: Ruptures, axis: int, centre: Position, cell_m: tuple[Lanes, Lanes, Lanes]
 ) -> Lanes:
-    (a, b, c), (x, y, z) = position_in(ruptures.axes, axis), ruptures.origin_m
+    (a, b, c) = position_in(ruptures.axes, axis)
+    (x, y, z) = ruptures.origin_m
     centre_m = a * (centre[0] - x) + b * (centre[1] - y) + c * (centre[2] - z)
     return (cell_m[0] * a + cell_m[1] * b + cell_m[2] * c + centre_m) * 1e-3
 
@@ -297,11 +302,14 @@ def _squared_km(facets: Facets, x: Lanes, y: Lanes) -> Lanes:
         to_edge = spread(math.inf)
         side = spread(0.0 if facets.has_area[f] else 1.0)  # positive outside
         for edge in range(4):
-            du, dv = u - edges[f, edge, 0], v - edges[f, edge, 1]
-            step_u, step_v = edges[f, edge, 2], edges[f, edge, 3]
+            du = u - edges[f, edge, 0]
+            dv = v - edges[f, edge, 1]
+            step_u = edges[f, edge, 2]
+            step_v = edges[f, edge, 3]
             share = least(most(multiply_add(du, step_u, dv * step_v) * edges[f, edge, 4], 0.0), 1.0)
             side = most(multiply_add(du, step_v, dv * -step_u), side)
-            du, dv = multiply_add(share, -step_u, du), multiply_add(share, -step_v, dv)
+            du = multiply_add(share, -step_u, du)
+            dv = multiply_add(share, -step_v, dv)
             to_edge = least(multiply_add(du, du, dv * dv), to_edge)
         nearest = least(multiply_add(w, w, where(side > 0.0, to_edge, 0.0)), nearest)
     return nearest

@@ -49,7 +49,8 @@ def narrow(
 
     Returns their number, and the distance from the centre to the k-th nearest.
     """
-    keys, spans = scratch.keys, scratch.spans
+    keys = scratch.keys
+    spans = scratch.spans
     if len(pool) <= k:
         for index in range(len(pool)):
             kept[index] = pool[index]
@@ -62,7 +63,8 @@ def narrow(
     count = 0
     for index in range(len(pool)):
         key = keys[index]
-        kept[unsigned(count)], keys[unsigned(count)] = pool[index], key
+        kept[unsigned(count)] = pool[index]
+        keys[unsigned(count)] = key
         count += key <= limit
     if count <= 4 * k:
         return count, kth_m
@@ -91,13 +93,13 @@ def shortlist(
     stations: Stations, group: int, k: int, sector: Sphere, tile: Sphere, scratch: Scratch
 ) -> int:
     """Narrow a group's stations for the sector, if no tile has yet, and then for the tile."""
-    first, end = stations.first_member[group], stations.first_member[group + 1]
-    listed, rows, last = (
-        scratch.sector_lists[first:end],
-        3 * (first // LANES + group),
-        scratch.last_search,
-    )
-    origin, (centre, radius_m) = sector[0], tile
+    first = stations.first_member[group]
+    end = stations.first_member[group + 1]
+    listed = scratch.sector_lists[first:end]
+    rows = 3 * (first // LANES + group)
+    last = scratch.last_search
+    origin = sector[0]
+    (centre, radius_m) = tile
     if scratch.sector_counts[group] < 0:
         count, last[group, 3] = narrow(
             stations, k, stations.members[first:end], origin, sector[1], listed, scratch
@@ -119,15 +121,18 @@ def shortlist(
         (last[group, 3] + moved_m + 2 * radius_m + _SLACK * sector[1]) * (1 + 3 * _SLACK)
         + 3 * _SLACK
     ) ** 2
-    pool, count = scratch.shortlist, 0
+    pool = scratch.shortlist
+    count = 0
     for start in range(0, scratch.sector_counts[group], LANES):
         x = get(scratch.sector_m, rows) - (centre[0] - origin[0])
         y = get(scratch.sector_m, rows + 1) - (centre[1] - origin[1])
         z = get(scratch.sector_m, rows + 2) - (centre[2] - origin[2])
-        within, rows = bits(squared_length(x, y, z) <= bound), rows + 3
+        within = bits(squared_length(x, y, z) <= bound)
+        rows = rows + 3
         while within:
             pool[unsigned(count)] = listed[unsigned(start + trailing_zeros(within))]
-            within, count = within & (within - 1), count + 1
+            within = within & (within - 1)
+            count = count + 1
     count, last[group, 3] = narrow(stations, k, pool[:count], centre, radius_m, pool, scratch)
     last[group, 0], last[group, 1], last[group, 2] = centre
     return count

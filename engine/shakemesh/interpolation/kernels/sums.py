@@ -127,24 +127,32 @@ def _sum_down(
     scratch: Scratch,
 ) -> None:
     """Leaves the tile's sums in level 0, and its cells in the scratch."""
-    top_level, columns = LEVELS - 1 if ladder.usable else 0, patches.weights.shape[1]
+    top_level = LEVELS - 1 if ladder.usable else 0
+    columns = patches.weights.shape[1]
     for level in range(top_level, -1, -1):
         side = TILE << level
-        top, left = corner[0] // side * side, corner[1] // side * side
+        top = corner[0] // side * side
+        left = corner[1] // side * side
         square = top * cells.tile_columns + left // TILE
         if rungs.square[level] == square:
             continue
-        rungs.square[level], centre, border = square, tile_centre, -1.0
+        rungs.square[level] = square
+        centre = tile_centre
+        border = -1.0
         if level:
             centre, border = _place_nodes(cells, ladder, level, top, left, scratch)
         else:
             place_cells(cells, top, left, centre, scratch.cell_m)
-        above, far, near = level + 1 if level < top_level else LEVELS, 0, 0
+        above = level + 1 if level < top_level else LEVELS
+        far = 0
+        near = 0
         for station in rungs.near[above, : rungs.near_count[above]]:
             scratch.shortlist[far] = scratch.active[far] = rungs.near[level, near] = station
             is_near = squared_distance(position_in(stations.xyz_m, station), centre) <= border
-            far, near = far + (not is_near), near + is_near
-        rungs.near_count[level], sums = near, rungs.at_nodes[level]
+            far = far + (not is_near)
+            near = near + is_near
+        rungs.near_count[level] = near
+        sums = rungs.at_nodes[level]
         _sum_square(stations, far, centre, patches.range_m, sums, scratch)
         if level < top_level:
             by_cell = ladder.by_cell[_step(cells.tile_rows, 0, above, top) :]
@@ -211,7 +219,8 @@ def _find_share(borders: Floats, sphere: Sphere, shares: Floats32, scratch: Scra
     for row in range(TILE):
         put(shares, row, 1.0)
     for index in range(len(borders)):
-        (a, b, c), middle = position_in(borders, index), _rise(borders, index, sphere[0])
+        (a, b, c) = position_in(borders, index)
+        middle = _rise(borders, index, sphere[0])
         if middle - math.sqrt(a * a + b * b + c * c) * sphere[1] >= 1:
             continue
         for row in range(TILE):

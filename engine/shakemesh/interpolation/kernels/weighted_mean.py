@@ -48,7 +48,9 @@ def mean_over_tile(
     selecting = (
         stations.first_member[group + 1] - stations.first_member[group] > stations.neighbours
     )
-    active, kth_m, farthest_m = count, spread(math.inf), spread(0.0)
+    active = count
+    kth_m = spread(math.inf)
+    farthest_m = spread(0.0)
     for index in range(count):
         scratch.active[index] = scratch.shortlist[index]
 
@@ -79,7 +81,8 @@ def mean_over_tile(
                     cell: Position = cell_position_m(cells, corner[0] + row, corner[1] + lane)
                     scratch.ranked[1, lane] = weigh_exactly(stations, active, lane, cell, scratch)
                     scratch.ranked[0, lane] = 1
-            total, nearest = get(scratch.ranked, 0), where(close, get(scratch.ranked, 1), nearest)
+            total = get(scratch.ranked, 0)
+            nearest = where(close, get(scratch.ranked, 1), nearest)
 
         nearest_row = nearest_slot * TILE + row
         put(scratch.slots, nearest_row, least(get(scratch.slots, nearest_row), nearest))
@@ -138,12 +141,15 @@ def sum_row(
     sums: Floats32,
     scratch: Scratch,
 ) -> None:
-    values, slots = stations.values, stations.slots
-    column, end = stations.first_column[group], stations.first_column[group + 1]
+    values = stations.values
+    slots = stations.slots
+    column = stations.first_column[group]
+    end = stations.first_column[group + 1]
     while column + 4 <= end:  # four sums at once share each load and hide each other's latency
         a = b = c = d = spread(0.0)
         for index in range(active):
-            weight, station = get(scratch.weights, index), unsigned(scratch.active[index])
+            weight = get(scratch.weights, index)
+            station = unsigned(scratch.active[index])
             a = multiply_add(weight, values[station, unsigned(column)], a)
             b = multiply_add(weight, values[station, unsigned(column + 1)], b)
             c = multiply_add(weight, values[station, unsigned(column + 2)], c)

@@ -55,12 +55,15 @@ def row_position_m(scratch: Scratch, row: int) -> tuple[Lanes, Lanes, Lanes]:
 def weigh_all(count: int, row: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
     """Weigh the whole shortlist. Returns the total weight and the nearest squared distance."""
     x, y, z = row_position_m(scratch, row)
-    station_m, total, nearest = scratch.station_m, spread(0.0), spread(math.inf)
+    station_m = scratch.station_m
+    total = spread(0.0)
+    nearest = spread(math.inf)
     for i in range(count):
         squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
         weight = 1.0 / squared
         put(scratch.weights, i, weight)
-        total, nearest = total + weight, least(nearest, squared)
+        total = total + weight
+        nearest = least(nearest, squared)
     return total, nearest
 
 
@@ -73,16 +76,22 @@ def gather_within(
     Returns how many they are, how many of them are contested, and the nearest squared distance.
     """
     x, y, z = row_position_m(scratch, row)
-    station_m, low, high = scratch.station_m, low_m * low_m, high_m * high_m
-    active, contested, nearest = 0, 0, spread(math.inf)
+    station_m = scratch.station_m
+    low = low_m * low_m
+    high = high_m * high_m
+    active = 0
+    contested = 0
+    nearest = spread(math.inf)
     for i in range(count):
         squared = squared_length(x - station_m[i, 0], y - station_m[i, 1], z - station_m[i, 2])
         put(scratch.weights, active, squared)
         put(scratch.contested, contested, squared)
         scratch.active[unsigned(active)] = scratch.shortlist[i]
         scratch.distinct[unsigned(active)] = station_m[i, 3]
-        within, nearest = bits(squared <= high) != 0, least(nearest, squared)
-        active, contested = active + within, contested + (within & (bits(low <= squared) != 0))
+        within = bits(squared <= high) != 0
+        nearest = least(nearest, squared)
+        active = active + within
+        contested = contested + (within & (bits(low <= squared) != 0))
     return active, contested, nearest
 
 
@@ -93,20 +102,32 @@ def kth_contested(contested: int, k: int, scratch: Scratch) -> Lanes:
     r7 = spread(math.inf)
     if k <= 8:
         # Ranks that are not needed start out taken, so the answer is always in the last.
-        r0, r1, r2 = _start(k, 8), _start(k, 7), _start(k, 6)
-        r3, r4, r5, r6 = _start(k, 5), _start(k, 4), _start(k, 3), _start(k, 2)
+        r0 = _start(k, 8)
+        r1 = _start(k, 7)
+        r2 = _start(k, 6)
+        r3 = _start(k, 5)
+        r4 = _start(k, 4)
+        r5 = _start(k, 3)
+        r6 = _start(k, 2)
         if k <= 5:
             for index in range(contested):
                 new = get(scratch.contested, index)
-                r7, r6 = least(r7, most(r6, new)), least(r6, most(r5, new))
-                r5, r4, r3 = least(r5, most(r4, new)), least(r4, most(r3, new)), least(r3, new)
+                r7 = least(r7, most(r6, new))
+                r6 = least(r6, most(r5, new))
+                r5 = least(r5, most(r4, new))
+                r4 = least(r4, most(r3, new))
+                r3 = least(r3, new)
             return r7
         for index in range(contested):
             new = get(scratch.contested, index)
-            r7, r6 = least(r7, most(r6, new)), least(r6, most(r5, new))
-            r5, r4 = least(r5, most(r4, new)), least(r4, most(r3, new))
-            r3, r2 = least(r3, most(r2, new)), least(r2, most(r1, new))
-            r1, r0 = least(r1, most(r0, new)), least(r0, new)
+            r7 = least(r7, most(r6, new))
+            r6 = least(r6, most(r5, new))
+            r5 = least(r5, most(r4, new))
+            r4 = least(r4, most(r3, new))
+            r3 = least(r3, most(r2, new))
+            r2 = least(r2, most(r1, new))
+            r1 = least(r1, most(r0, new))
+            r0 = least(r0, new)
         return r7
     for rank in range(k):
         put(ranked, rank, math.inf)
@@ -129,9 +150,12 @@ def weigh_nearest(
     active: int, kth_m: Lanes, rounding_m: Lanes, scratch: Scratch
 ) -> tuple[Lanes, int]:
     """Turn squared distances into weights. Returns their total, and the lanes with a near tie."""
-    outer_m, inner_m = kth_m + rounding_m, most(kth_m - rounding_m, 0.0)
-    outer, inner = outer_m * outer_m, inner_m * inner_m
-    total, contenders = spread(0.0), spread(0.0)
+    outer_m = kth_m + rounding_m
+    inner_m = most(kth_m - rounding_m, 0.0)
+    outer = outer_m * outer_m
+    inner = inner_m * inner_m
+    total = spread(0.0)
+    contenders = spread(0.0)
     for index in range(active):
         squared = get(scratch.weights, index)
         counts = squared <= outer
@@ -148,7 +172,9 @@ def weigh_exactly(
     stations: Stations, active: int, lane: int, cell: Position, scratch: Scratch
 ) -> float:
     """Redo one cell's weights in float64, summing to 1. Returns its nearest squared distance."""
-    squared, nearest, limit = scratch.keys, math.inf, math.inf
+    squared = scratch.keys
+    nearest = math.inf
+    limit = math.inf
     for index in range(active):
         squared[index] = squared_distance(position_in(stations.xyz_m, scratch.active[index]), cell)
         nearest = min(nearest, squared[index])

@@ -34,11 +34,16 @@ from shakemesh.geostatistics.dual import solve_whole
 from shakemesh.geostatistics.kriging import SLOPE_SPREAD, refitted, root_of
 from shakemesh.interpolation.outliers import departures, robust_covariance
 
-_MOST_FOR_SOURCE, _MOST_FOR_SLOPES, _MOST_COLUMNS = 256, 400, 4
+_MOST_FOR_SOURCE = 256
+_MOST_FOR_SLOPES = 400
+_MOST_COLUMNS = 4
 _LEAST_TO_LOCATE = 4
 # A fitted source comes in by degrees between these, in ln of the odds against having none.
-_FIRST_EVIDENCE, _FULL_EVIDENCE = 0.0, 4.0
-_DOUBTING_EVIDENCE, _CONTRADICTING_EVIDENCE, _CONTRADICTING_FACTOR = 4.0, 9.0, 5.0
+_FIRST_EVIDENCE = 0.0
+_FULL_EVIDENCE = 4.0
+_DOUBTING_EVIDENCE = 4.0
+_CONTRADICTING_EVIDENCE = 9.0
+_CONTRADICTING_FACTOR = 5.0
 _LEARNT_SIGMAS = 3.0  # of the scatter among a network's earthquakes, which is no contradiction
 _ANY_LEVEL = 10.0  # the spread in ln, where the magnitude itself came from the readings
 _LEAST_CHANGE = 0.05  # in ln: a learnt attenuation that changes less is not worth naming
@@ -73,7 +78,8 @@ def fit_trend(
     """With `may_overrule`, an earthquake that the readings contradict gives way to a fitted one."""
     if not values.columns:
         return FittedTrend("none: these measures do not fall with distance")
-    levels, warnings = _levels(values), ()
+    levels = _levels(values)
+    warnings = ()
     can_locate = len(levels.ln_level) >= _LEAST_TO_LOCATE
     if told.is_located or told.rupture:
         source, evidence = infer_source(told, levels, last)
@@ -109,7 +115,8 @@ def _levels(values: BedrockValues) -> Levels:
     rows = np.flatnonzero(~np.isnan(level))
     added_variance = departures(values.xyz_m[rows], level[rows, None]).added_variance
     kept = _sample(values.xyz_m[rows], _MOST_FOR_SOURCE)
-    rows, columns = rows[kept], tuple(values.columns[index] for index in chosen)
+    rows = rows[kept]
+    columns = tuple(values.columns[index] for index in chosen)
     covariate = values.covariate[np.ix_(rows, chosen)].mean(axis=1)
     return Levels(
         values.xyz_m[rows],
@@ -170,7 +177,8 @@ def _place_mismatch(source: Source, evidence: float, rival: tuple[Source, float]
 def _refit(
     source: Source, strength: float, values: BedrockValues, warnings: tuple[str, ...]
 ) -> FittedTrend:
-    columns, quake = values.columns, source.quake
+    columns = values.columns
+    quake = source.quake
     seen = source.seen_from(values.xyz_m)
     design = predictors(*seen[:3])
     means = strength * np.array(
@@ -240,7 +248,8 @@ def _generalised_fits(
         changes, _ = refitted(full / USUAL_VARIANCE, full, priors, values[:, columns])
         left[:, columns] = values[:, columns] - full @ changes.T
     fitted, added_variance = robust_covariance(xyz_m, left, detrended=True)
-    sill, size = float(fitted.sill.mean()), PREDICTORS + 1
+    sill = float(fitted.sill.mean())
+    size = PREDICTORS + 1
     right = np.concatenate([full for _, full, _ in problems], axis=1) / sill
     solved = solve_whole(
         xyz_m / fitted.range_m, right, fitted.nugget_share[0] + added_variance / sill

@@ -107,7 +107,8 @@ class TrendTerm(Term):
     @cached_property
     def planes(self) -> Floats32:
         """`Source.seen_from` on the target."""
-        source, tiled = self.fitted.source, self.tiled
+        source = self.fitted.source
+        tiled = self.tiled
         assert source
         ruptures = Ruptures(
             source.plane.origin_m,
