@@ -10,8 +10,8 @@ from shakemesh.core import applied
 from shakemesh.core.applied import StationFlag
 from shakemesh.core.maps import columns_of
 from shakemesh.impact.evidence import Evidence, Status
-from shakemesh.writers.language import Translator
 from shakemesh.writers.result_facts import amplification_line
+from shakemesh.writers.style import Translator
 from twin import QUAKE, TOKYO, calibrated, catalogue, mapped, network, points, site_truth
 
 pytestmark = pytest.mark.filterwarnings("ignore::shakemesh.ShakemeshWarning")

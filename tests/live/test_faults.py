@@ -9,8 +9,9 @@ import pytest
 
 from pipelines import zones_of
 from shakemesh.interpolation.state import MapState
-from shakemesh.live.config import Limits, Refusal
+from shakemesh.live.config import Refusal
 from shakemesh.live.health import Health
+from shakemesh.live.limits import Limits
 from shakemesh.live.web.downloads import Downloads
 from towns import Town
 

@@ -15,7 +15,8 @@ from pipelines import Live, SimulatedClock
 from shakemesh.core.provenance import Digest
 from shakemesh.impact.thresholds import Zone, Zones
 from shakemesh.interpolation.state import MapState
-from shakemesh.live.config import Limits, Refusal
+from shakemesh.live.config import Refusal
+from shakemesh.live.limits import Limits
 from simulation.days import START, draw_day, name_of, to_lonlat
 from simulation.oracle import QUIET_S, Broken, Oracle, require
 
@@ -154,7 +155,7 @@ class Play:
     def acknowledgement(self, _):
         for body in self.oracle.messages[:1]:
             if body["type"] == "alert":
-                self.live.commands.acknowledge(body["number"], "the duty officer")
+                self.live.commands.acknowledge([body["number"]], "the duty officer")
 
     def reload(self, _):
         """A zone that no station is near comes first, so that every other changes its number."""

@@ -1,7 +1,7 @@
 """A mesh too large for memory, as blocks that can be computed anywhere and in any order.
 
 Every block sees every station, and begins on a multiple of the kernels' own sectors, so the result
-is that of one piece, bit for bit. writers/block_store.py writes blocks to disk as they are made;
+is that of one piece, bit for bit. writers/zarr_store.py writes blocks to disk as they are made;
 `interpolate_lazily` hands them to Dask.
 """
 

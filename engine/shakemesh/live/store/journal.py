@@ -16,10 +16,9 @@ from shakemesh.live.config import Refusal
 from shakemesh.live.events.standing import Standing
 from shakemesh.live.events.state import EventState, iso_time
 from shakemesh.live.reports import Numbered, Report
-from shakemesh.live.store.checkpoints import read_checkpoint
 from shakemesh.live.store.database import Database
 from shakemesh.live.store.outbox import joined_events
-from shakemesh.live.store.statements import EARTHQUAKE_AT, Statement, set_fact
+from shakemesh.live.store.statements import EARTHQUAKE_AT, Statement, read_checkpoint, set_fact
 
 _FIELDS = ", ".join(f"reports.{name}" for name in Report._fields)
 _INSERT = (
@@ -251,6 +250,12 @@ class Journal(Database):
             ORDER BY number DESC LIMIT ?1"""
         withdrawing = f"type = 'withdrawal' AND json_extract(body, '$.withdraws') IN ({waiting})"
         return self._alerts(f"number IN ({waiting}) OR number IN ({latest}) OR {withdrawing}", most)
+
+    def events_of_alerts(self, numbers: list[int]) -> dict[int, str]:
+        """Numbers that are of no message, or of another type of message, are left out."""
+        sql = """SELECT number, event FROM alerts WHERE number IN (SELECT value FROM json_each(?))
+            AND type = 'alert'"""
+        return dict(self.rows(sql, json.dumps(numbers)))
 
     def acknowledgements(self, event: str) -> dict[int, dict[str, str]]:
         return self._acknowledgements("event = ?", event)
