@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from shakemesh.impact.zones import with_zones as with_zones
     from shakemesh.interpolation.engine import Engine as Engine
     from shakemesh.interpolation.engine import interpolate as interpolate
-    from shakemesh.interpolation.tiling.lazy import interpolate_lazily as interpolate_lazily
+    from shakemesh.interpolation.tiling.blocks import interpolate_lazily as interpolate_lazily
     from shakemesh.live.follow import follow as follow
     from shakemesh.live.store.catalogue import read_store as read_store
     from shakemesh.models import SiteModel as SiteModel

@@ -68,9 +68,6 @@ class TrendTerm(Term):
             for offset, coefficient in enumerate(coefficients[OF_RJB]):
                 builder.apply(operations.ADD, slot, builder.shared["rjb"] + offset, coefficient)
 
-    def describe(self, refitted: bool) -> str:
-        return self.fitted.description
-
     def warnings(
         self, columns: Sequence[Column], names: Texts, at: StationConditions
     ) -> Iterator[str]:
@@ -110,7 +107,8 @@ class TrendTerm(Term):
     @cached_property
     def planes(self) -> Floats32:
         """`Source.seen_from` on the target."""
-        source, tiled = self.fitted.source, self.tiled
+        source = self.fitted.source
+        tiled = self.tiled
         assert source
         ruptures = Ruptures(
             source.plane.origin_m,
