@@ -1,8 +1,11 @@
-"""numba's compiler, without the work that kernels do not need.
+"""numba's compiler, without the work that kernels do not need. It changes only the time to compile.
 
 numba optimises every function on its own and makes machine code of it, and then does both again in
 each caller. Helpers are only ever inlined, so here that is done once, for the whole kernel.
-A helper is compiled once for all constants, and a bundle of arrays is passed as one argument.
+A helper is compiled once for all constants, and a named tuple of arrays is passed as one argument.
+
+All of this overrides private methods of numba, and so applies only to the releases of it that are
+known. Any other compiles in its own way, more slowly. To write a kernel, see `compiling.py`.
 """
 
 from typing import Any
@@ -13,11 +16,12 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.datamodel import default_manager, models
 
-# This overrides private methods. Any other release of numba compiles in its own way, more slowly.
-_KNOWN_RELEASES = (0, 61), (0, 68)
+_KNOWN_RELEASES = (0, 61), (0, 68)  # of numba: the first and the last
 
 
 class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
+    """Is optimised once, as a whole, and not function by function."""
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -32,6 +36,8 @@ class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
 
 
 class _HelperCode(_KernelCode):
+    """Stays as LLVM's instructions, until a kernel takes them in."""
+
     @property
     def codegen(self) -> Any:
         return _WithoutMachineCode(self._codegen)
@@ -44,6 +50,8 @@ class _HelperCode(_KernelCode):
 
 
 class _WithoutMachineCode:
+    """Stands in for numba's code generator."""
+
     def __init__(self, codegen: Any) -> None:
         self._codegen = codegen
 
@@ -55,7 +63,7 @@ class _WithoutMachineCode:
 
 
 class _BundleModel(models.TupleModel):  # type: ignore[misc]
-    """numba would take it apart for each call, into five or more arguments for each array."""
+    """Passes a tuple whole. numba would take it apart, into five or more arguments an array."""
 
     def get_argument_type(self) -> Any:
         return self.get_value_type()
@@ -69,19 +77,25 @@ class _BundleModel(models.TupleModel):  # type: ignore[misc]
 
 def _model_of_named_tuple(manager: Any, kind: Any) -> Any:
     is_ours = kind.instance_class.__module__.startswith("shakemesh.")
-    return (_BundleModel if is_ours and is_shortened() else models.TupleModel)(manager, kind)
+    if is_ours and is_shortened():
+        return _BundleModel(manager, kind)
+    return models.TupleModel(manager, kind)
 
 
 def for_all_constants(dispatcher: Any) -> Any:
     """numba would compile it anew for each whole number that a caller writes out."""
-    if is_shortened() and (template_of := getattr(dispatcher, "get_call_template", None)):
-        dispatcher.get_call_template = lambda kinds, named: template_of(
-            tuple(map(types.unliteral, kinds)), named
-        )
+    template_of = getattr(dispatcher, "get_call_template", None)
+    if is_shortened() and template_of:
+
+        def template_for_any_value(kinds: Any, named: Any) -> Any:
+            return template_of(tuple(map(types.unliteral, kinds)), named)
+
+        dispatcher.get_call_template = template_for_any_value
     return dispatcher
 
 
 def is_shortened() -> bool:
+    """Whether this release of numba is one to which the short cuts apply."""
     first, last = _KNOWN_RELEASES
     return bool(first <= numba.version_info.short <= last)
 

@@ -1,4 +1,10 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached.
+
+A `@kernel` is a function that Python calls, and a `@helper` is one that only compiled code calls.
+Neither may allocate an array, so the caller passes in all working memory. A kernel is compiled at
+its first call with each set of argument types, and is kept on disk. Its name there holds a digest
+of all the source that it could use, so that an edit to any of that compiles it again.
+"""
 
 import gc
 import hashlib
@@ -29,7 +35,8 @@ _HELPER_OPTIONS = _OPTIONS | {
     "no_cpython_wrapper": True,
     "forceinline": True,
 }
-_LONGEST_SAVE_S = 10
+_LONGEST_SAVE_S = 10  # the wait for another process that is saving; then the kernel is not kept
+# An import of ours: its module, and the names that it takes.
 _IMPORT = re.compile(r"^from (shakemesh[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 
 # numba tests every signed index for wrap-around; an unsigned one it takes as it is.
@@ -129,12 +136,15 @@ def _quicker_cache() -> Any:
 @cache
 def code_digest(module: str) -> str:
     """Of the version, the module, and every module of ours that it imports, however indirectly."""
-    texts, waiting = {}, [module]
+    texts = {}
+    waiting = [module]
     while waiting:
         name = waiting.pop()
         path = Path(__file__).parents[2].joinpath(*name.split(".")[1:]).with_suffix(".py")
         if name not in texts and path.is_file():
             texts[name] = path.read_text("utf-8")
             for origin, names in _IMPORT.findall(texts[name]):
-                waiting += [origin, *(f"{origin}.{word}" for word in re.findall(r"\w+", names))]
+                waiting.append(origin)
+                # Each name may itself be a module.
+                waiting += [f"{origin}.{word}" for word in re.findall(r"\w+", names)]
     return hashlib.sha256(repr((__version__, sorted(texts.items()))).encode()).hexdigest()[:12]

@@ -1,4 +1,8 @@
-"""exp and log on lanes. numba's own are scalar calls unless Intel's SVML is installed."""
+"""exp and log on lanes. numba's own are scalar calls unless Intel's SVML is installed.
+
+Each splits off a whole power of two, which is only a change to a float's exponent bits. What is
+left lies in a narrow range, where a short polynomial is as exact as float32 can hold.
+"""
 
 import math
 
@@ -24,6 +28,8 @@ _LOG_1_PLUS = (
     0.0107645117, -0.0551451937, 0.134674531, -0.225898014, 0.328242205, -0.499471785, 0.999981138,
 )  # fmt: skip
 _LARGEST_ARGUMENT = 87.0  # float32 ends near e^88
+_LOWEST_POWER_OF_TWO = -125.0  # float32 loses digits below 2^-126
+_SMALLEST = 1e-37  # which is about 1e-38
 
 
 @helper
@@ -44,8 +50,8 @@ def exp(x: Lanes) -> Lanes:
 
 @helper
 def decay(distance: Lanes, length: float) -> Lanes:
-    """e^(-distance / length) within 2e-7, for a distance that is known to be one: quicker."""
-    twos = most(distance * (-1 / (length * _LN2)), -125.0)
+    """e^(-distance / length) within 2e-7, for a distance of 0 or more. Quicker than `exp`."""
+    twos = most(distance * (-1 / (length * _LN2)), _LOWEST_POWER_OF_TWO)
     n = nearest_whole(twos)
     r = twos - n
     series = multiply_add(r, _TWO_TO[5], _TWO_TO[4])
@@ -57,8 +63,9 @@ def decay(distance: Lanes, length: float) -> Lanes:
 
 @helper
 def log_1_plus_exp(x: Lanes) -> Lanes:
-    """ln(1 + e^x) within 6e-7."""
-    r, series = decay(most(x, 0.0 - x), 1.0), spread(_LOG_1_PLUS[0])
+    """ln(1 + e^x) within 6e-7, as max(x, 0) + ln(1 + e^-|x|)."""
+    r = decay(most(x, 0.0 - x), 1.0)
+    series = spread(_LOG_1_PLUS[0])
     for power in range(1, len(_LOG_1_PLUS)):
         series = multiply_add(r, series, _LOG_1_PLUS[power])
     return multiply_add(r, series, most(0.0, x))
@@ -67,7 +74,7 @@ def log_1_plus_exp(x: Lanes) -> Lanes:
 @helper
 def log(x: Lanes) -> Lanes:
     """ln x for positive x, from n ln 2 plus the series of artanh. NaN stays NaN."""
-    n = binary_exponent(most(x, 1e-37) * math.sqrt(2))
+    n = binary_exponent(most(x, _SMALLEST) * math.sqrt(2))
     mantissa = x * power_of_two(0.0 - n)  # between 0.707 and 1.414
     s = (mantissa - 1.0) / (mantissa + 1.0)
     s2 = s * s

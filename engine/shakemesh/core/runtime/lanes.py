@@ -3,6 +3,10 @@
 Its operators become LLVM vector instructions, which LLVM fits to AVX-512, AVX2 or NEON. So the
 kernels are vector code by construction, and do not depend on what an auto-vectoriser can prove.
 A plain number beside a Lanes value stands in every lane.
+
+To write a kernel, only the list of functions near the end is needed, from `get` on, with the
+operators + - * / <= and >. What comes before that list tells numba how to emit them. In it, `b` or
+`builder` is LLVM's builder of instructions.
 """
 
 import operator
@@ -20,6 +24,9 @@ Lanes = Any  # exists only in compiled code
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 _BITS = ir.VectorType(ir.IntType(1), LANES)
+# A float32 holds its exponent above 23 bits of mantissa, and with 127 added (IEEE 754).
+_MANTISSA_BITS = _INTS([23] * LANES)
+_EXPONENT_BIAS = _INTS([127] * LANES)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
@@ -68,6 +75,7 @@ def _instruction(result: Any, emit: Callable[..., Any]) -> Callable[..., Any]:
             return result(*kinds), _generator(result, emit)
         return None
 
+    # numba reads the number of arguments from a function's signature, so each number has its own.
     by_arity: list[Callable[..., Any]] = [
         lambda _: typed(),
         lambda _, a: typed(a),
@@ -94,7 +102,8 @@ def _emit_put(builder: Any, rows: Any, row: Any, value: Any) -> None:
     """Volatile, or LLVM makes a masked store of a choice between a row's old values and new
     ones. On AMD's Zen 3 that doubles the time of the kriging variance.
     """
-    builder.store(value, builder.gep(rows, [row]), align=4).__class__ = _VolatileStore
+    store = builder.store(value, builder.gep(rows, [row]), align=4)
+    store.__class__ = _VolatileStore  # llvmlite has no way to ask for one
 
 
 def _emit_stream(builder: Any, rows: Any, row: Any, value: Any) -> None:
@@ -107,20 +116,21 @@ def _row_at(builder: Any, plane: Any, row: Any) -> Any:
 
 
 def _emit_prefetch(builder: Any, plane: Any, row: Any) -> None:
-    address, word = builder.bitcast(_row_at(builder, plane, row), cgutils.voidptr_t), ir.IntType(32)
+    address = builder.bitcast(_row_at(builder, plane, row), cgutils.voidptr_t)
+    word = ir.IntType(32)
     signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
     function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
     builder.call(function, [address, word(0), word(2), word(1)])  # data, to be read, into L2
 
 
 def _emit_power_of_two(builder: Any, whole: Any) -> Any:
-    biased = builder.add(builder.fptosi(whole, _INTS), _INTS([127] * LANES))
-    return builder.bitcast(builder.shl(biased, _INTS([23] * LANES)), _FLOATS)
+    biased = builder.add(builder.fptosi(whole, _INTS), _EXPONENT_BIAS)
+    return builder.bitcast(builder.shl(biased, _MANTISSA_BITS), _FLOATS)
 
 
 def _emit_exponent(builder: Any, value: Any) -> Any:
-    biased = builder.lshr(builder.bitcast(value, _INTS), _INTS([23] * LANES))
-    return builder.sitofp(builder.sub(biased, _INTS([127] * LANES)), _FLOATS)
+    biased = builder.lshr(builder.bitcast(value, _INTS), _MANTISSA_BITS)
+    return builder.sitofp(builder.sub(biased, _EXPONENT_BIAS), _FLOATS)
 
 
 def _emit_bits(builder: Any, mask: Any) -> Any:
@@ -137,7 +147,7 @@ get_at = _instruction(_LANES_TYPE, lambda b, plane, i: b.load(_row_at(b, plane, 
 prefetch = _instruction(types.void, _emit_prefetch)  # harmless beyond the array's end
 finish_streams = _instruction(types.void, lambda b: b.fence("seq_cst"))
 
-spread = _instruction(_LANES_TYPE, lambda b, x: x)
+spread = _instruction(_LANES_TYPE, lambda b, x: x)  # one number into every lane
 where = _instruction(_LANES_TYPE, lambda b, mask, x, y: b.select(mask, x, y))
 bits = _instruction(types.int64, _emit_bits)  # bit i is lane i
 # Where either is NaN, these two give their second argument.
@@ -146,8 +156,8 @@ most = _instruction(_LANES_TYPE, lambda b, x, y: b.select(b.fcmp_ordered(">", x,
 multiply_add = _instruction(_LANES_TYPE, lambda b, x, y, z: _llvm(b, "fmuladd", x, y, z))
 square_root = _instruction(_LANES_TYPE, lambda b, x: _llvm(b, "sqrt", x))
 nearest_whole = _instruction(_LANES_TYPE, lambda b, x: _llvm(b, "rint", x))
-power_of_two = _instruction(_LANES_TYPE, _emit_power_of_two)
-binary_exponent = _instruction(_LANES_TYPE, _emit_exponent)
+power_of_two = _instruction(_LANES_TYPE, _emit_power_of_two)  # 2^n, for a whole n
+binary_exponent = _instruction(_LANES_TYPE, _emit_exponent)  # log2 x, rounded down
 
 
 def _define(python_operator: Any, result: Any, emit: Callable[..., Any]) -> None:

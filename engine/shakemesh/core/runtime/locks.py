@@ -1,4 +1,9 @@
-"""Locks that a forked child never inherits held: a fork waits until no other thread has one."""
+"""Locks that a forked child never inherits held: a fork waits until no other thread has one.
+
+A child has only the thread that forked, so a lock that another thread held would stay held for
+ever. `holding` therefore counts the threads that are inside a lock. A fork keeps new ones out, and
+waits for the others to leave.
+"""
 
 import concurrent.futures.thread  # noqa: F401  # its fork hook must run after ours
 import os
@@ -8,9 +13,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_GATE = threading.Condition()
-_DEPTHS: Counter[int] = Counter()  # by thread
-_FORKING: set[int] = set()
+_CONDITION = threading.Condition()  # guards the next two
+_DEPTHS: Counter[int] = Counter()  # how many locks each thread holds, or is waiting for
+_FORKING: set[int] = set()  # the threads that are about to fork
 FOREIGN_LOCKS: list[Any] = []  # other libraries', which a fork takes as well
 
 
@@ -18,24 +23,24 @@ FOREIGN_LOCKS: list[Any] = []  # other libraries', which a fork takes as well
 def holding(lock: "threading.RLock") -> Iterator[None]:
     """Not for the pool's threads: one would wait for the fork, which waits for its caller."""
     thread = threading.get_ident()
-    with _GATE:
-        _GATE.wait_for(lambda: thread in _DEPTHS or not _FORKING)
+    with _CONDITION:
+        _CONDITION.wait_for(lambda: thread in _DEPTHS or not _FORKING)
         _DEPTHS[thread] += 1
     try:
         with lock:
             yield
     finally:
-        with _GATE:
+        with _CONDITION:
             _DEPTHS[thread] -= 1
             if not _DEPTHS[thread]:
                 del _DEPTHS[thread]
-                _GATE.notify_all()
+                _CONDITION.notify_all()
 
 
 def _before_fork() -> None:
-    _GATE.acquire()
+    _CONDITION.acquire()
     _FORKING.add(threading.get_ident())
-    _GATE.wait_for(lambda: _DEPTHS.keys() <= _FORKING)
+    _CONDITION.wait_for(lambda: _DEPTHS.keys() <= _FORKING)
     for lock in FOREIGN_LOCKS:
         lock.acquire()
 
@@ -44,8 +49,8 @@ def _after_fork(threads_gone: set[int]) -> None:
     for lock in FOREIGN_LOCKS:
         lock.release()
     _FORKING.difference_update({threading.get_ident(), *threads_gone})
-    _GATE.notify_all()
-    _GATE.release()
+    _CONDITION.notify_all()
+    _CONDITION.release()
 
 
 if hasattr(os, "register_at_fork"):

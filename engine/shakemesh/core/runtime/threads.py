@@ -18,10 +18,12 @@ from shakemesh.core.runtime.locks import holding
 T = TypeVar("T")
 U = TypeVar("U")
 
-_SMALL_MATRIX = 1500
-_CALLER = threading.local()
+_SMALL_MATRIX = 1500  # rows; only a larger one is worth BLAS's threads
+_CALLER = threading.local()  # whether this thread works alone
 _BLAS_LOCK = threading.RLock()
-_BLAS_USERS: list[Any] = []  # the limit is the whole process's: the first sets it, for all
+# The limit on BLAS, once for each thread that needs it. It holds for the whole process, so the first
+# thread sets it and the last lifts it.
+_BLAS_USERS: list[Any] = []
 
 
 @cache
@@ -33,12 +35,13 @@ def thread_count() -> int:
 
 
 def threads_at_hand() -> int:
+    """How many threads `run_all` would use, if this thread called it."""
     return 1 if getattr(_CALLER, "works_alone", False) else thread_count()
 
 
 @contextmanager
 def on_this_thread() -> Iterator[None]:
-    """Leaves the pool to work that is more urgent."""
+    """Inside, `run_all` uses only this thread, and leaves the pool to more urgent work."""
     before = getattr(_CALLER, "works_alone", False)
     _CALLER.works_alone = True
     try:
@@ -70,19 +73,27 @@ def run_all(
                     return
                 work(job)
         finally:
-            waiting.clear()
+            waiting.clear()  # after an error, the other threads begin no more jobs
 
-    helpers = min(thread_count(), len(jobs)) - (0 if meanwhile else 1)
-    futures = [_pool(os.getpid()).submit(take_jobs) for _ in range(helpers)]
+    pool_threads = min(thread_count(), len(jobs))
+    if meanwhile is None:
+        pool_threads -= 1  # the caller's thread is one of those that take jobs
+    futures = [_pool(os.getpid()).submit(take_jobs) for _ in range(pool_threads)]
     try:
         with on_this_thread():
-            (meanwhile or take_jobs)()
+            if meanwhile is None:
+                take_jobs()
+            else:
+                meanwhile()
         for future in futures:
-            if meanwhile or not future.cancel():
+            # If the caller took jobs, none is left for a thread that has not begun.
+            is_cancelled = meanwhile is None and future.cancel()
+            if not is_cancelled:
                 future.result()
     except BaseException:
         waiting.clear()
-        wait([future for future in futures if not future.cancel()])
+        running = [future for future in futures if not future.cancel()]
+        wait(running)
         raise
 
 

@@ -15,30 +15,33 @@ from numpy.typing import NDArray
 
 from shakemesh.core.arrays import Ints
 from shakemesh.core.runtime.threads import in_parallel
-from shakemesh.writers.tables.spellings import Layout, Spelling
+from shakemesh.writers.tables.spellings import NumberLayout, Spelling
 
 # Python spells this many cells in less time than it takes to load the kernel.
 FEW_CELLS = 100_000
-_CELLS_PER_JOB = 1 << 19
+_CELLS_PER_JOB = 1 << 19  # a few megabytes of text
 _MOST_ROWS_PER_JOB = 1 << 15  # a column then stays in the cache
-_BYTES_PER_PART = 32 << 20
+_BYTES_PER_PART = 32 << 20  # this bounds the memory, however long the table is
 _BYTES_PER_PLACE = 80  # a row's position, mesh code and temporaries
 
 
 @dataclass(frozen=True)
 class Numbers:
+    """A column of numbers."""
+
     values: NDArray[Any]
     spelling: Spelling
     missing: str = ""  # for NaN
 
     def spelt(self, values: NDArray[Any]) -> list[str]:
         spell = self.spelling.spell
+        # Only NaN differs from itself.
         return [spell(number) if number == number else self.missing for number in values.tolist()]
 
 
 @dataclass(frozen=True)
 class Labels:
-    """Each value is the index of its text, which is written as it is."""
+    """A column of texts. Each value is the index of its text, which is written as it is."""
 
     values: NDArray[Any]
     texts: Sequence[str]
@@ -86,11 +89,12 @@ def _in_python(part: Part, separator: str, ending: str) -> bytes:
 def _by_kernel(part: Part, separator: str, ending: str) -> memoryview:
     from shakemesh.writers.tables.kernel import MOST_NUMBER_BYTES, TEXT, lay_out
 
-    shape = len(part), len(part[0].values)
+    row_count = len(part[0].values)
+    shape = (len(part), row_count)
     digits = np.empty(shape, np.int64)
     places = np.full(shape, TEXT, np.int16)
-    layouts = np.zeros((len(part), len(Layout._fields)), np.int64)
-    texts = _Texts(ending, shape[1])
+    layouts = np.zeros((len(part), len(NumberLayout._fields)), np.int64)
+    texts = _Texts(ending, row_count)
     for column, field in enumerate(part):
         if isinstance(field, Labels):
             digits[column] = texts.add_labels(field)
@@ -113,7 +117,7 @@ def _by_kernel(part: Part, separator: str, ending: str) -> memoryview:
 def _as_labels(field: Numbers, rows: Ints) -> Labels:
     """Each distinct number is spelt once: a whole column may be NaN, or one constant."""
     values = field.values[rows]
-    is_known = values == values
+    is_known = ~np.isnan(values)
     distinct, index = np.unique(values[is_known], return_inverse=True)
     labels = np.full(len(rows), len(distinct))
     labels[is_known] = index
@@ -125,7 +129,7 @@ class _Texts:
 
     def __init__(self, ending: str, rows: int) -> None:
         self._encoded = [ending.encode()]
-        self._lengths = [np.array([0, len(ending)])]
+        self._lengths = [np.array([0, len(ending)])]  # the 0 makes their running sum the starts
         self.bytes_used = rows * len(ending)
 
     def add_labels(self, labels: Labels) -> Ints:

@@ -17,10 +17,14 @@ from shakemesh.core.arrays import Flags, Floats, Ints
 _EXACT_POWERS = 22  # of ten, in a float64
 _EXACT_DIGITS = 15  # that a float64 always keeps
 _MOST_PLACES = 300  # decimal places; a float64 overflows a little beyond 1e308
+_MOST_WHOLE = 1e18  # safely within an int64
+_MOST_FIXED_DIGITS = 12  # this leaves three of a float64's digits to tell a tie by
 _POWERS_OF_TEN = np.array([float(f"1e{n}") for n in range(-_MOST_PLACES, _MOST_PLACES + 1)])
 
 
-class Layout(NamedTuple):
+class NumberLayout(NamedTuple):
+    """How the kernel writes a number's digits."""
+
     least_whole_digits: int = 1
     least_decimals: int = 0  # zeros at the end are dropped down to this many
     lowest_power: int = -99  # numbers from 10^lowest to below 10^(highest + 1) have no exponent
@@ -37,9 +41,11 @@ class Digits(NamedTuple):
 
 
 class Spelling(ABC):
+    """One way to write numbers."""
+
     @property
     @abstractmethod
-    def layout(self) -> Layout: ...
+    def layout(self) -> NumberLayout: ...
 
     @abstractmethod
     def spell(self, number: Any) -> str: ...
@@ -55,14 +61,15 @@ class Whole(Spelling):
     width: int = 1
 
     @property
-    def layout(self) -> Layout:
-        return Layout(least_whole_digits=self.width)
+    def layout(self) -> NumberLayout:
+        return NumberLayout(least_whole_digits=self.width)
 
     def spell(self, number: int) -> str:
         return ("-" if number < 0 else "") + str(abs(number)).zfill(self.width)
 
     def split(self, numbers: NDArray[Any]) -> Digits:
-        return Digits(numbers.astype(np.int64), 0, np.abs(numbers.astype(np.float64)) < 1e18)
+        is_sure = np.abs(numbers.astype(np.float64)) < _MOST_WHOLE
+        return Digits(numbers.astype(np.int64), 0, is_sure)
 
 
 @dataclass(frozen=True)
@@ -72,8 +79,8 @@ class Significant(Spelling):
     digits: int
 
     @property
-    def layout(self) -> Layout:
-        return Layout(lowest_power=-4, highest_power=self.digits - 1)
+    def layout(self) -> NumberLayout:
+        return NumberLayout(lowest_power=-4, highest_power=self.digits - 1)
 
     def spell(self, number: float) -> str:
         return f"{number:.{self.digits}g}"
@@ -83,8 +90,8 @@ class Significant(Spelling):
         places = _places(numbers, self.digits, -_MOST_PLACES, _MOST_PLACES)
         scaled = numbers * _power_of_ten(places)
         digits = np.rint(scaled)
-        is_sure = _is_no_tie(scaled, digits, self.digits)
-        return Digits(digits, places, is_sure & ((abs(places) < _MOST_PLACES) | (numbers == 0)))
+        is_in_range = (abs(places) < _MOST_PLACES) | (numbers == 0)
+        return Digits(digits, places, is_in_range & _is_no_tie(scaled, digits, self.digits))
 
 
 @dataclass(frozen=True)
@@ -94,8 +101,8 @@ class Fixed(Spelling):
     decimals: int
 
     @property
-    def layout(self) -> Layout:
-        return Layout(least_decimals=self.decimals)
+    def layout(self) -> NumberLayout:
+        return NumberLayout(least_decimals=self.decimals)
 
     def spell(self, number: float) -> str:
         return f"{number:.{self.decimals}f}"
@@ -103,7 +110,8 @@ class Fixed(Spelling):
     def split(self, numbers: NDArray[Any]) -> Digits:
         scaled = numbers.astype(np.float64, copy=False) * 10.0**self.decimals
         digits = np.rint(scaled)
-        is_sure = _is_no_tie(scaled, digits, 12) & (np.abs(digits) < 1e12)
+        is_in_range = np.abs(digits) < 10.0**_MOST_FIXED_DIGITS
+        is_sure = is_in_range & _is_no_tie(scaled, digits, _MOST_FIXED_DIGITS)
         return Digits(digits, self.decimals, is_sure)
 
 
@@ -114,8 +122,8 @@ class Rounded(Spelling):
     decimals: int
 
     @property
-    def layout(self) -> Layout:
-        return Layout(least_decimals=1, lowest_power=-4)
+    def layout(self) -> NumberLayout:
+        return NumberLayout(least_decimals=1, lowest_power=-4)
 
     def spell(self, number: float) -> str:
         return repr(_rounded(number, self.decimals))
@@ -132,8 +140,8 @@ class Compact(Spelling):
     digits: int
 
     @property
-    def layout(self) -> Layout:
-        return Layout(lowest_power=-5, exponent_digits=1)
+    def layout(self) -> NumberLayout:
+        return NumberLayout(lowest_power=-5, exponent_digits=1)
 
     def spell(self, number: float) -> str:
         if math.isinf(number):
