@@ -26,7 +26,7 @@ from shakemesh.core.geometry.geodesy import distance_km
 from shakemesh.live.clients.bench import running_service
 from shakemesh.live.clients.client import Client
 from shakemesh.live.clients.seedlink_server import Packet, Player
-from shakemesh.live.inputs.seedlink.messages import EventSpan, Plan, Resumption
+from shakemesh.live.inputs.seedlink.messages import EventSpan, Resumption, WorkerSettings
 from shakemesh.live.inputs.seedlink.network import Network
 from shakemesh.readers.files.opening import JOURNAL_NAME
 from shakemesh.validation.reference_job import (
@@ -106,7 +106,9 @@ _RISES = """SELECT time_us, published_us FROM reports JOIN members USING (sequen
 
 
 def offline(channels, folder):
-    return Network(Plan((), channels, "vector", TRIGGERS, 60.0, Path(folder), Resumption(), []))
+    return Network(
+        WorkerSettings((), channels, "vector", TRIGGERS, 60.0, Path(folder), Resumption(), [])
+    )
 
 
 def record_costs_s():

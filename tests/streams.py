@@ -13,8 +13,9 @@ from scipy import signal
 
 from pipelines import lattice, watching
 from shakemesh import waveforms
-from shakemesh.live.inputs.seedlink.link import Feed, SeedLinkInput
-from shakemesh.live.inputs.seedlink.messages import Batch, Tidings
+from shakemesh.live.inputs.seedlink.feed import Feed
+from shakemesh.live.inputs.seedlink.link import SeedLinkInput
+from shakemesh.live.inputs.seedlink.messages import Batch, WorkerStatus
 from shakemesh.live.inputs.seedlink.network import Network
 from shakemesh.waveforms.sensors import ChannelEpoch
 
@@ -81,7 +82,7 @@ class Streaming:
         self.live = watching(store, **{"hold": "latest", "thresholds": ["si=15"]} | config)
         self.link = SeedLinkInput(Feed(("test",), channels), self.live.pipeline, store)
         (self.part,) = self.link.parts
-        self.network = Network(self.link.plan(self.part))
+        self.network = Network(self.link.settings(self.part))
 
     def play(self, *streams, then_s=12):
         """Each stream is a list of (arrival in seconds, channel, bytes)."""
@@ -107,10 +108,10 @@ class Streaming:
         network.recorder.flush()
         resumption = self.part.resumption
         faults = list(network.faults)
-        tidings = Tidings(
+        status = WorkerStatus(
             resumption, network.heard, faults, {"test": ""}, "", 0, [], time.monotonic(), {}
         )
-        self.link.admit(self.part, Batch(peaks, time.time_ns() // 1000, tidings))
+        self.link.admit(self.part, Batch(peaks, time.time_ns() // 1000, status))
         live.pipeline.step()
 
 

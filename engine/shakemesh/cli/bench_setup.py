@@ -124,10 +124,10 @@ class Setup:
         listed = load_stations(self._asked)
         rates_hz = {}
         if self._asked.inventory:
-            from shakemesh.live.inputs.seedlink import inventory
+            from shakemesh.live.inputs.seedlink import feed
 
-            channels = inventory.read_accelerometers(self._asked.inventory, self._asked.bbox)
-            listed = inventory.with_inventory(listed, channels)
+            channels = feed.read_accelerometers(self._asked.inventory, self._asked.bbox)
+            listed = feed.with_inventory(listed, channels)
             by_age = sorted(channels, key=lambda channel: channel.start)
             rates_hz = {channel.station: channel.rate_hz for channel in by_age}
         if listed is None:

@@ -47,7 +47,7 @@ from shakemesh.live.web.routes import make_app
 from shakemesh.live.web.stream import Broadcast
 
 if TYPE_CHECKING:
-    from shakemesh.live.inputs.seedlink.link import Feed
+    from shakemesh.live.inputs.seedlink.feed import Feed
 
 _SHORTEST_TOKEN = 16  # characters
 _BACKLOG = 8192  # connections; in an earthquake every sensor connects at once

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from shakemesh.live.config import LiveConfig
     from shakemesh.live.delivery.recipients import AppriseSender
     from shakemesh.live.inputs.broker import Broker
-    from shakemesh.live.inputs.seedlink.link import Feed
+    from shakemesh.live.inputs.seedlink.feed import Feed
     from shakemesh.readers.stations import StationList
 
 FLAGS = (
@@ -178,8 +178,7 @@ def _feed(settings: Settings) -> "Feed | None":
         return None
     if not (settings.seedlink and settings.inventory):
         raise InputError("live waveforms need both --seedlink HOST:PORT and --inventory FILE.xml")
-    from shakemesh.live.inputs.seedlink.inventory import read_accelerometers
-    from shakemesh.live.inputs.seedlink.link import Feed
+    from shakemesh.live.inputs.seedlink.feed import Feed, read_accelerometers
 
     channels = read_accelerometers(settings.inventory, settings.bbox)
     servers = tuple(dict.fromkeys(settings.seedlink))
@@ -201,7 +200,7 @@ def live_config(settings: Settings, feed: "Feed | None") -> "LiveConfig":
     options = engine_options(settings)
     stations = load_stations(settings)
     if feed:
-        from shakemesh.live.inputs.seedlink.inventory import with_inventory
+        from shakemesh.live.inputs.seedlink.feed import with_inventory
 
         stations = with_inventory(stations, feed.channels)
     mesh = live_mesh(settings, stations)

@@ -21,8 +21,8 @@ U = TypeVar("U")
 _SMALL_MATRIX = 1500  # rows; only a larger one is worth BLAS's threads
 _CALLER = threading.local()  # whether this thread works alone
 _BLAS_LOCK = threading.RLock()
-# The limit on BLAS, once for each thread that needs it. It holds for the whole process, so the first
-# thread sets it and the last lifts it.
+# The limit on BLAS, once for each thread that needs it. It holds for the whole process, so the
+# first thread sets it and the last lifts it.
 _BLAS_USERS: list[Any] = []
 
 

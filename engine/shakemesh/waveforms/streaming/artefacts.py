@@ -47,7 +47,7 @@ _SINE_DISTORTION = 0.015  # the most that it departs from a sine, as a share of 
 _LEAST_SINE_CYCLES = 3  # a near-fault pulse has fewer
 
 
-class Cause(Enum):
+class JumpCause(Enum):
     UNDECIDED = auto()  # until more samples come
     GROUND = auto()
     CALIBRATION = auto()
@@ -61,34 +61,43 @@ class Glitch(NamedTuple):
     rest_gal: float | None = None  # the new baseline, if the ground is at rest
 
 
-def examine(gal: Floats, state: Floats, window: int) -> Cause | Glitch:
+def examine(gal: Floats, state: Floats, window: int) -> JumpCause | Glitch:
     """The cause of the jump with which `gal` begins. `state` is the channel's just before it."""
     if len(gal) < window:
-        return Cause.UNDECIDED
+        return JumpCause.UNDECIDED
     noise_gal = state[LARGEST_CHANGE]
-    changes = np.abs(np.diff(gal[:window], prepend=state[LAST]))
+    before = np.concatenate([state[LAST : LAST + 1], gal[: window - 1]])
+    changes = np.abs(gal[:window] - before)
     glitch = _isolated_glitch(gal[:window], changes, state)
     if glitch is not None:
         return glitch
-    has_sharp_edge = changes[: window // 2].max() > _STANDS_OUT * max(np.median(changes), noise_gal)
+    has_sharp_edge = changes[: window // 2].max() > _STANDS_OUT * max(median(changes), noise_gal)
     if has_sharp_edge:
         return _after_an_edge(gal[: _PULSE_WINDOWS * window] - state[LAST], window)
     return _after_a_slow_onset(gal, state, window)
 
 
-def examine_start(gal: Floats, window: int) -> Cause:
+def examine_start(gal: Floats, window: int) -> JumpCause:
     """The cause of a stream's first samples: it may begin in the middle of a calibration's sine."""
     for length in range(2 * window, _MOST_WINDOWS * window + 1, window):
         if len(gal) < length:
-            return Cause.UNDECIDED
+            return JumpCause.UNDECIDED
         if np.ptp(gal[:length]) < _LEAST_SINE_GAL:
-            return Cause.GROUND
+            return JumpCause.GROUND
         cycles = _cycles_of_sine(gal[:length], 0)
         if not cycles:
-            return Cause.GROUND
+            return JumpCause.GROUND
         if cycles >= _LEAST_SINE_CYCLES:
-            return Cause.CALIBRATION
-    return Cause.GROUND
+            return JumpCause.CALIBRATION
+    return JumpCause.GROUND
+
+
+def median(values: Floats) -> float:
+    """What `np.median` gives for finite values. On so few, that takes ten times as long."""
+    ordered = np.sort(values)
+    lower = ordered[(len(ordered) - 1) // 2]
+    upper = ordered[len(ordered) // 2]
+    return float((lower + upper) / 2)
 
 
 def _isolated_glitch(gal: Floats, changes: Floats, state: Floats) -> Glitch | None:
@@ -100,7 +109,7 @@ def _isolated_glitch(gal: Floats, changes: Floats, state: Floats) -> Glitch | No
     jump_gal = changes[: len(gal) // 2].max()
     if jump_gal <= _LEAST_JUMP_NOISES * noise_gal:
         return None
-    if np.median(changes) >= max(_AS_BEFORE * state[USUAL_CHANGE], jump_gal / _STANDS_OUT):
+    if median(changes) >= max(_AS_BEFORE * state[USUAL_CHANGE], jump_gal / _STANDS_OUT):
         return None  # the sensor has become busier
     # The glitch is the first run of outsized changes. A pause of a tenth of the window ends it.
     is_outsized = changes > max(_AS_BEFORE * noise_gal, jump_gal / _RINGING_FACTOR)
@@ -132,10 +141,10 @@ def _step(
         return Glitch(end, shift_gal)
     is_ringing = np.ptp(after) > 2 * np.ptp(later) + noise_gal
     false_samples = end + half if is_ringing else end
-    return Glitch(false_samples, shift_gal, float(np.median(later)))
+    return Glitch(false_samples, shift_gal, median(later))
 
 
-def _after_an_edge(moved: Floats, window: int) -> Cause:
+def _after_an_edge(moved: Floats, window: int) -> JumpCause:
     """A sharp edge, and then a smooth curve. The ground swings over; a calibration only droops.
 
     `moved` is the samples less the one before the edge.
@@ -147,18 +156,18 @@ def _after_an_edge(moved: Floats, window: int) -> Cause:
     curve = moved[start : next_edges[0]] if len(next_edges) else moved[start:]
     swings_over = (curve * np.sign(peak_gal) < -_SWING_SHARE * size_gal).any()
     if swings_over:
-        return Cause.GROUND
+        return JumpCause.GROUND
     if len(next_edges) or len(moved) == _PULSE_WINDOWS * window:
-        return Cause.CALIBRATION
-    return Cause.UNDECIDED
+        return JumpCause.CALIBRATION
+    return JumpCause.UNDECIDED
 
 
-def _after_a_slow_onset(gal: Floats, state: Floats, window: int) -> Cause | Glitch:
+def _after_a_slow_onset(gal: Floats, state: Floats, window: int) -> JumpCause | Glitch:
     """Look one window farther at a time, while it could be a step, a spike or a sine."""
     noise_gal = state[LARGEST_CHANGE]
     for length in range(window, _MOST_WINDOWS * window + 1, window):
         if len(gal) < length:
-            return Cause.UNDECIDED
+            return JumpCause.UNDECIDED
         moved = gal[:length] - state[LAST]
         size_gal = np.abs(moved).max()
         # A step stays on one side, however slow its edge.
@@ -169,14 +178,14 @@ def _after_a_slow_onset(gal: Floats, state: Floats, window: int) -> Cause | Glit
         is_at_rest = np.ptp(moved[-window:]) <= _REST_SHARE * size_gal + 2 * noise_gal
         if is_simple and is_at_rest:
             shift_gal = moved[-1] if is_step else 0.0
-            rest_gal = float(np.median(gal[length - window : length]))
+            rest_gal = median(gal[length - window : length])
             return Glitch(length - window, shift_gal, rest_gal)
         cycles = _cycles_of_sine(moved[window // 5 :], noise_gal)  # without its onset
         if cycles >= _LEAST_SINE_CYCLES and length > window:
-            return Cause.CALIBRATION
+            return JumpCause.CALIBRATION
         if is_at_rest or not (is_simple or cycles):
-            return Cause.GROUND
-    return Cause.CALIBRATION if cycles >= 1 else Cause.GROUND
+            return JumpCause.GROUND
+    return JumpCause.CALIBRATION if cycles >= 1 else JumpCause.GROUND
 
 
 def _cycles_of_sine(gal: Floats, noise_gal: float) -> float:
@@ -186,12 +195,14 @@ def _cycles_of_sine(gal: Floats, noise_gal: float) -> float:
     """
     lag = len(gal) // 5
     size = np.ptp(gal)
+    if size <= _LEAST_SINE_NOISES * noise_gal:
+        return 0.0
     swing = gal - gal.mean()
     middle = swing[lag:-lag]
     around = swing[: -2 * lag] + swing[2 * lag :]
     middle = middle - middle.mean()
     around = around - around.mean()
-    if size <= _LEAST_SINE_NOISES * noise_gal or not middle.any():
+    if not middle.any():
         return 0.0
     misfit = around - middle * np.dot(middle, around) / np.dot(middle, middle)
     if misfit.std() > _SINE_DISTORTION * size + noise_gal:

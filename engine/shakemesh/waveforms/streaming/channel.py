@@ -17,10 +17,11 @@ from shakemesh.waveforms.streaming import kernels as k
 from shakemesh.waveforms.streaming.artefacts import (
     LEAST_WINDOW,
     WINDOW_S,
-    Cause,
     Glitch,
+    JumpCause,
     examine,
     examine_start,
+    median,
 )
 
 _REORDER_WAIT_S = 2.0  # how long to wait for a piece that others have overtaken
@@ -64,13 +65,24 @@ class Channel:
         self.doubts_ns: list[tuple[int, int]] = []  # spans that may hide a peak
 
     @property
-    def clean_span_ns(self) -> tuple[int, int]:
-        """The start and end of the samples that can be pulled."""
+    def clean_start_ns(self) -> int:
+        """The start of the samples that can be pulled."""
+        return self.clean_end_ns - round(len(self._clean) * self._step_ns)
+
+    @property
+    def clean_end_ns(self) -> int:
         assert self.next_ns is not None
-        end_ns = self.next_ns - round(len(self._raw) * self._step_ns)
-        return end_ns - round(len(self._clean) * self._step_ns), end_ns
+        if not len(self._raw):
+            return self.next_ns
+        return self.next_ns - round(len(self._raw) * self._step_ns)
 
     def take(self, piece: Piece, now_s: float) -> None:
+        is_next = (
+            self.next_ns is not None and abs(piece.start_ns - self.next_ns) < self._step_ns / 2
+        )
+        if is_next and not self._waiting and len(piece.counts):  # as nearly every piece is
+            self._append(piece, 0)
+            return
         if not self._waiting:
             self._waiting_since_s = now_s
         self._waiting.append(piece)
@@ -97,7 +109,11 @@ class Channel:
         if self.next_ns is None:
             into[:] = np.nan
             return
-        first = round((from_ns - self.clean_span_ns[0]) / self._step_ns)
+        first = round((from_ns - self.clean_start_ns) / self._step_ns)
+        if first == 0 and len(into) == len(self._clean):  # the usual case
+            into[:] = self._clean
+            self._clean = _NOTHING
+            return
         end = max(first + len(into), 0)
         known = self._clean[max(first, 0) : end]
         if len(known) == len(into):
@@ -109,7 +125,8 @@ class Channel:
 
     def _append(self, piece: Piece, missing: int) -> None:
         """Add the next piece. `missing` samples lie before it; a negative number are repeats."""
-        gal = piece.counts[max(-missing, 0) :] * piece.gal_per_count
+        counts = piece.counts[-missing:] if missing < 0 else piece.counts
+        gal = counts * piece.gal_per_count
         if missing > _HARMLESS_SAMPLES:
             self._note_fault("gap")
             self._restart(missing)
@@ -124,7 +141,8 @@ class Channel:
             self._note_fault("calibration" if piece.is_calibration else "damaged record")
             self._restart(len(gal))
             return
-        self._raw = np.concatenate([self._raw, gal]) if len(self._raw) else gal.astype(np.float64)
+        gal = gal.astype(np.float64, copy=False)
+        self._raw = np.concatenate([self._raw, gal]) if len(self._raw) else gal
         while len(self._raw):
             can_go_on = self._clean_next()
             if not can_go_on:
@@ -136,24 +154,26 @@ class Channel:
             return self._skip_calibration()
         if not self._has_baseline:
             cause = examine_start(self._raw, self._window)
-            if cause is Cause.GROUND:
+            if cause is JumpCause.GROUND:
                 self._find_baseline()
         else:
             self._follow(trusted=0)
-            cause = self._examine_jump() if len(self._raw) else Cause.UNDECIDED
-        if cause is Cause.CALIBRATION:
+            if not len(self._raw):  # there was no jump
+                return False
+            cause = self._examine_jump()
+        if cause is JumpCause.CALIBRATION:
             self._note_fault("calibration")
             self._calibration_gal = np.ptp(self._raw)
-            self._skip_until_ns = self.clean_span_ns[1] + round(_LONGEST_WAIT_S * 1e9)
-        return cause is not Cause.UNDECIDED
+            self._skip_until_ns = self.clean_end_ns + round(_LONGEST_WAIT_S * 1e9)
+        return cause is not JumpCause.UNDECIDED
 
-    def _examine_jump(self) -> Cause:
+    def _examine_jump(self) -> JumpCause:
         """Deal with the jump that `_raw` begins with. After a glitch, the ground goes on."""
         cause = examine(self._raw, self._state, self._window)
         if isinstance(cause, Glitch):
             self._bridge(cause)
-            return Cause.GROUND
-        if cause is Cause.GROUND:
+            return JumpCause.GROUND
+        if cause is JumpCause.GROUND:
             self._raise_averages(self._raw[: self._window])
             self._follow(trusted=1)
         return cause
@@ -171,9 +191,9 @@ class Channel:
     def _raise_averages(self, gal: Floats) -> None:
         """The ground has begun to shake like this, so more of the same is no jump."""
         state = self._state
-        state[k.USUAL_CHANGE] = max(state[k.USUAL_CHANGE], np.median(np.abs(np.diff(gal))))
+        state[k.USUAL_CHANGE] = max(state[k.USUAL_CHANGE], median(np.abs(np.diff(gal))))
         state[k.LATEST_CHANGE] = state[k.USUAL_CHANGE]
-        state[k.USUAL_SIZE] = max(state[k.USUAL_SIZE], np.median(np.abs(gal - state[k.BASELINE])))
+        state[k.USUAL_SIZE] = max(state[k.USUAL_SIZE], median(np.abs(gal - state[k.BASELINE])))
 
     def _bridge(self, glitch: Glitch) -> None:
         """Put a straight line in place of the false samples, and move the baseline by any step."""
@@ -197,10 +217,10 @@ class Channel:
         if len(window) < self._window:
             return False
         # Second differences measure the noise, since a smooth signal has almost none.
-        noise_gal = np.median(np.abs(np.diff(window, 2)))
+        noise_gal = median(np.abs(np.diff(window, 2)))
         rest_gal = self._calibration_gal / 2000 + 4 * noise_gal
         is_calm = np.ptp(window) < min(rest_gal, self._calibration_gal / 20)
-        if is_calm or self.clean_span_ns[1] > self._skip_until_ns:
+        if is_calm or self.clean_end_ns > self._skip_until_ns:
             self._calibration_gal = 0.0
             self._has_baseline = False
         self._pass_on(np.full(self._window, np.nan), self._window)
@@ -211,9 +231,9 @@ class Channel:
         first = self._raw[: 2 * self._window]
         state = self._state
         changes = np.abs(np.diff(first))
-        usual = np.median(changes)
+        usual = median(changes)
         low, middle, high = np.percentile(first, [5, 50, 95])
-        state[k.LAST] = np.median(first[:5])
+        state[k.LAST] = median(first[:5])
         has_glitch = changes.max() > max(np.ptp(first) / 3, 20 * usual)
         if has_glitch:  # start from the level before it, so that it is found as a jump
             state[k.BASELINE] = state[k.LAST]
@@ -221,7 +241,7 @@ class Channel:
             state[k.BASELINE] = middle
         state[k.USUAL_CHANGE] = usual
         state[k.LARGEST_CHANGE] = 3 * usual
-        state[k.USUAL_SIZE] = np.median(np.abs(first - middle))
+        state[k.USUAL_SIZE] = median(np.abs(first - middle))
         state[k.LATEST_CHANGE] = usual
         state[k.QUIET_CHANGE] = usual
         self._has_baseline = True
@@ -249,7 +269,7 @@ class Channel:
 
     def _mark_doubtful(self, count: int) -> None:
         """The next `count` samples may hide a peak."""
-        from_ns = self.clean_span_ns[1]
+        from_ns = self.clean_end_ns
         self.doubts_ns.append((from_ns, from_ns + round(count * self._step_ns)))
 
     def _pass_on(self, clean: Floats, used: int) -> None:

@@ -131,6 +131,15 @@ def is_lopsided(samples: Floats, step_s: float) -> bool:
 
 
 @kernel
+def is_within(peaks: Floats, earlier: Floats, factor: float) -> bool:
+    """Whether no peak is above `factor` times its earlier value. NumPy takes far longer to say."""
+    is_every_within = True
+    for column in range(len(peaks)):
+        is_every_within &= peaks[column] <= factor * earlier[column]
+    return is_every_within
+
+
+@kernel
 def follow(gal: Floats, state: Floats, step_s: float, trusted: int) -> int:
     """Take the baseline out, in place, up to the first jump. Returns how many samples that is.
 

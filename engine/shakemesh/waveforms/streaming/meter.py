@@ -27,7 +27,7 @@ _LONGEST_SECOND_S = 1.5  # a shorter remainder is measured in one go
 _OVERSHOOT_NS = 3_000_000_000
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Second:
     """About a second; less where a record ends."""
 
@@ -62,14 +62,17 @@ class Meter:
         return start_ns < passed_ns - self._step_s * 0.5e9
 
     def has_stalled(self, now_s: float) -> bool:
-        return now_s - max(self._heard_s) > self._wait_s
+        x_heard_s, y_heard_s = self._heard_s
+        return now_s - x_heard_s > self._wait_s and now_s - y_heard_s > self._wait_s
 
     def take(self, horizontal: int, piece: Piece, now_s: float) -> list[Second]:
         """Add a piece of horizontal 0 or 1. Returns the seconds that it completes."""
         if self.has_stalled(now_s):  # the partner gets its time to come back too
             self._heard_s = [now_s, now_s]
         self._heard_s[horizontal] = now_s
-        self._wait_s = max(self._wait_s, _PARTNER_WAIT_S + 2 * len(piece.counts) * self._step_s)
+        wait_s = _PARTNER_WAIT_S + 2 * len(piece.counts) * self._step_s
+        if wait_s > self._wait_s:
+            self._wait_s = wait_s
         self._channels[horizontal].take(piece, now_s)
         return self._advance(now_s)
 
@@ -80,14 +83,22 @@ class Meter:
         return self._advance(now_s)
 
     def _advance(self, now_s: float) -> list[Second]:
-        spans_ns = [c.clean_span_ns for c in self._channels if c.next_ns is not None]
-        is_waiting = now_s - min(self._heard_s) < self._wait_s
-        if len(spans_ns) < (2 if is_waiting else 1):
-            return []
+        """Measure as far as both horizontals have come, or as far as either if one is overdue."""
+        x, y = self._channels
+        x_heard_s, y_heard_s = self._heard_s
+        is_waiting = now_s - x_heard_s < self._wait_s and now_s - y_heard_s < self._wait_s
+        if is_waiting:
+            if x.next_ns is None or y.next_ns is None:
+                return []
+            until_ns = min(x.clean_end_ns, y.clean_end_ns)
+        else:
+            if x.next_ns is None and y.next_ns is None:
+                return []
+            until_ns = max(channel.clean_end_ns for channel in self._begun_channels())
         if self.done_ns is None:
-            self.done_ns = min(start_ns for start_ns, _ in spans_ns)
-        ends_ns = [end_ns for _, end_ns in spans_ns]
-        until_ns = min(ends_ns) if is_waiting else max(ends_ns)
+            self.done_ns = min(channel.clean_start_ns for channel in self._begun_channels())
+        if until_ns <= self.done_ns:
+            return []
         left = round((until_ns - self.done_ns) / 1e9 / self._step_s)
         seconds = []
         while left > 0:
@@ -97,6 +108,9 @@ class Meter:
         if seconds:
             self.done_ns = until_ns  # the records' own times, so that drift does not add up
         return seconds
+
+    def _begun_channels(self) -> list[Channel]:
+        return [channel for channel in self._channels if channel.next_ns is not None]
 
     def _measure(self, count: int) -> Second:
         assert self.done_ns is not None
@@ -138,3 +152,12 @@ def joined(peaks: Floats, more: Floats) -> Floats:
     both = np.maximum(peaks, more)
     both[k.SI] = np.dot(both[k.SV :], SI_WEIGHTS)
     return both
+
+
+def warm_up() -> None:
+    """Compile or load every kernel that live waveforms need."""
+    meter = Meter(0.01, "vector", np.zeros(len(COLUMNS)), lambda fault: None)
+    noise = np.random.default_rng(0).normal(0, 1e4, (2, 300)).astype(np.int32)
+    for horizontal, counts in enumerate(noise):
+        meter.take(horizontal, Piece(0, counts, 1.0), 0.0)
+    k.is_within(np.zeros(1), np.zeros(1), 1.0)

@@ -18,13 +18,14 @@ from servers import Server, certificate_for_loopback, until
 from shakemesh.live.clients.seedlink_server import Packet, Player
 from shakemesh.live.inputs.seedlink import connection as connection_module
 from shakemesh.live.inputs.seedlink.connection import Connection
-from shakemesh.live.inputs.seedlink.link import Feed, SeedLinkInput
+from shakemesh.live.inputs.seedlink.feed import Feed
+from shakemesh.live.inputs.seedlink.link import SeedLinkInput
 from shakemesh.live.inputs.seedlink.messages import (
     REFUSED_ALL,
     Batch,
     EventSpan,
     Resumption,
-    Tidings,
+    WorkerStatus,
 )
 from shakemesh.live.inputs.seedlink.parts import spans_for
 from shakemesh.live.inputs.seedlink.resumption import Progress, load_resumption, save_resumption
@@ -344,8 +345,8 @@ def test_a_process_that_is_well_hides_no_other_and_tells_it_of_a_surge(tmp_path)
 
     def hear(part, a, b, strongest=None):
         problems = {"a": a, "b": b}
-        tidings = Tidings(Resumption(), {}, [], problems, "", 0, [], time.monotonic(), {})
-        link.admit(part, Batch([], 0, tidings._replace(strongest=strongest or {})))
+        status = WorkerStatus(Resumption(), {}, [], problems, "", 0, [], time.monotonic(), {})
+        link.admit(part, Batch([], 0, status._replace(strongest=strongest or {})))
         return health.problem, health.warning
 
     assert hear(first, "", "")[0] == "not connected yet"

@@ -1,13 +1,19 @@
-"""seedlink-client, made to go on past whatever cannot be read, and to ask without waiting."""
+"""seedlink-client, made to go on past whatever cannot be read, and to ask without waiting.
+
+The library waits for the socket, and deals with all that is rare. Each time that it gives a packet,
+many more are usually in its buffer. Those that are whole and plain are cut out here, which is
+several times as quick.
+"""
 
 import re
 import ssl
+import struct
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from seedlink_client import Protocol, SeedLink, SeedLinkError, SeedLinkPacket, protocol
+from seedlink_client import Protocol, SeedLink, SeedLinkError, mseed, protocol
 
 from shakemesh.core.version import __version__
 
@@ -15,14 +21,19 @@ _TLS_PREFIX = "tls://"
 _TIMEOUT_S = 30.0  # for an answer, or for the rest of a packet
 _IDLE_S = 120.0  # with no data for so long, the link is made again
 _V3_START = re.compile(rb"SL([0-9A-Fa-f]{6}|INFO)")
+_V3_DATA_START = re.compile(rb"SL([0-9A-Fa-f]{6})")  # with the packet's number
+# Version 4's header: the kind of packet, the length of its record, its number, and the length of
+# the station's name, which comes before the record.
+_V4_HEADER = struct.Struct("<4sIQB")
+_V4_DATA_KINDS = (b"SE2D", b"SE3D")  # miniSEED 2 and 3
 
 
-def client_for(address: str, ca_file: Path | None = None) -> "Client":
+def client_for(address: str, ca_file: Path | None = None) -> "SeedLinkClient":
     """ValueError if it is no address, and OSError if the file holds no certificate."""
     host_and_port = address.removeprefix(_TLS_PREFIX)
     if "/" in host_and_port or not host_and_port.strip():
         raise ValueError(address)
-    client: Client = Client.from_server_string(
+    client: SeedLinkClient = SeedLinkClient.from_server_string(
         host_and_port,
         _TIMEOUT_S,
         tls=False,  # the library's own cannot be given an authority
@@ -30,14 +41,14 @@ def client_for(address: str, ca_file: Path | None = None) -> "Client":
         clientname="shakemesh",
         clientversion=__version__,
     )
-    if address.startswith(_TLS_PREFIX) or client.port == Client.TLS_PORT:
+    if address.startswith(_TLS_PREFIX) or client.port == SeedLinkClient.TLS_PORT:
         client.tls = ssl.create_default_context()
         if ca_file:
             client.tls.load_verify_locations(ca_file)
     return client
 
 
-class Client(SeedLink):
+class SeedLinkClient(SeedLink):
     """All use of the library's private parts is here."""
 
     tls: ssl.SSLContext | None = None
@@ -56,12 +67,52 @@ class Client(SeedLink):
         self.send([command])
         return self.is_accepted()
 
-    def packets(self) -> Iterator[SeedLinkPacket]:
-        """Ends the handshake."""
+    def records(self) -> Iterator[tuple[bytes, int]]:
+        """End the handshake. Then give each miniSEED record, with its packet's number."""
         self.send(["END"])
         self._streaming = True
         self.caught_up_s = time.monotonic()
-        return self.collect(reconnect=False)
+        return self._records()
+
+    def _records(self) -> Iterator[tuple[bytes, int]]:
+        buffered = self._buffered_v3 if self.protocol is Protocol.V3 else self._buffered_v4
+        for packet in self.collect(reconnect=False):
+            if packet.payload_format in "23" and packet.payload_subformat == "D":
+                yield packet.payload, packet.seqnum or 0
+            yield from buffered()
+
+    def _buffered_v4(self) -> Iterator[tuple[bytes, int]]:
+        """Take packets out of the buffer, up to the first that is cut or is no record."""
+        while self._recv_start + _V4_HEADER.size <= self._recv_end:
+            header = _V4_HEADER.unpack_from(self._recv_buf, self._recv_start)
+            kind, record_bytes, number, name_bytes = header
+            start = self._recv_start + _V4_HEADER.size + name_bytes
+            end = start + record_bytes
+            is_plain = kind in _V4_DATA_KINDS and name_bytes <= protocol.MAX_STATIONID
+            if not is_plain or end > self._recv_end:
+                return
+            self._recv_start = end
+            yield bytes(self._recv_view[start:end]), number
+
+    def _buffered_v3(self) -> Iterator[tuple[bytes, int]]:
+        """The same for version 3, in which only the record itself says how long it is."""
+        while header := _V3_DATA_START.match(self._recv_buf, self._recv_start, self._recv_end):
+            start = header.end()
+            opening_end = start + protocol.MIN_PAYLOAD_DETECT
+            if opening_end > self._recv_end:
+                return
+            try:
+                found = mseed.detect_record_length(bytes(self._recv_view[start:opening_end]))
+            except SeedLinkError:
+                return
+            if found is None:
+                return
+            record_bytes, _ = found
+            end = start + record_bytes
+            if end > self._recv_end:
+                return
+            self._recv_start = end
+            yield bytes(self._recv_view[start:end]), int(header[1], 16)
 
     def _connect_socket(self) -> None:
         super()._connect_socket()

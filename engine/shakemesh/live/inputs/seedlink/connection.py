@@ -1,4 +1,8 @@
-"""One server: connecting, asking for the stations, and going on from where each one stopped."""
+"""One server: connecting, asking for the stations, and going on from where each one stopped.
+
+A client names each station, selects its channels, and gives the number of the packet with which to
+begin. After END the server only sends. If the link is lost, all of that is done again.
+"""
 
 import re
 import time
@@ -11,13 +15,14 @@ from typing import NamedTuple
 from seedlink_client import Protocol
 
 from shakemesh.live.clients.seedlink_server import DRILL_GREETING, DRILL_NAME
-from shakemesh.live.inputs.seedlink.client import Client, client_for
+from shakemesh.live.inputs.seedlink.client import SeedLinkClient, client_for
 from shakemesh.live.inputs.seedlink.messages import REFUSED_ALL
 
-_FIRST_RETRY_S = 0.25
+_FIRST_RETRY_S = 0.25  # the wait after a lost link, which doubles while attempts fail
 _LONGEST_RETRY_S = 5.0
 _V3_NUMBERS = 1 << 24  # six hexadecimal digits
-_IN_TURN_S = 1.0  # so long a version 3 handshake waits for answers, which show what is refused
+# For this long, a version 3 handshake asks for stations one by one, to learn which are refused.
+_IN_TURN_S = 1.0
 _MOST_UNANSWERED = 1000  # stations; more could fill both sides' buffers, and stall the link
 
 Take = Callable[["Connection", bytes, int], None]  # a record and its number
@@ -35,8 +40,8 @@ class Connection:
         self._selectors = selectors
         self._take = take
         self._ca_file = ca_file
-        self._client: Client | None = None
-        # Of each station's last packet. `take` keeps them so.
+        self._client: SeedLinkClient | None = None
+        # The number and the start of each station's last packet. `Progress` keeps them up to date.
         self.numbers: dict[str, int] = {}
         self.starts_s: dict[str, int] = {}
         self.drill = ""
@@ -58,7 +63,8 @@ class Connection:
         while True:
             start_s = time.monotonic()
             self.stream_until_lost()
-            if self.heard_s > start_s + 1:
+            has_worked = self.heard_s > start_s + 1
+            if has_worked:
                 retry_s = _FIRST_RETRY_S
             time.sleep(retry_s)
             retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
@@ -69,14 +75,20 @@ class Connection:
             self.problem = "the server ended the stream"
         except Exception as error:  # a server can say anything, and must be tried again
             cause = getattr(error.__cause__, "strerror", None)
-            self.problem = f"cannot connect: {cause}" if cause else str(error)[:200] or "failed"
+            if cause:
+                self.problem = f"cannot connect: {cause}"
+            else:
+                self.problem = str(error)[:200] or "failed"
         if self._client:
             self._client.close()
 
     def _stream(self) -> None:
-        client = self._client = client_for(self.address, self._ca_file)
+        client = client_for(self.address, self._ca_file)
+        self._client = client
         requests = [
-            _Request(station, selectors, self.numbers.get(station), self.starts_s.get(station))
+            _StationRequest(
+                station, selectors, self.numbers.get(station), self.starts_s.get(station)
+            )
             for station, selectors in self._selectors.items()
         ]
         handshake = _Handshake(client)
@@ -85,17 +97,16 @@ class Connection:
             raise ConnectionError(REFUSED_ALL)
         greeting = re.fullmatch(f"{DRILL_GREETING} ({DRILL_NAME})", client.organization or "")
         self.drill = greeting[1] if greeting else ""
-        packets = client.packets()
+        records = client.records()
         self.connected_at_s = time.time()
         self.heard_s = time.monotonic()
         self.problem = ""
-        for packet in packets:
+        for data, number in records:
             self.heard_s = time.monotonic()
-            if packet.payload_format in "23" and packet.payload_subformat == "D":
-                self._take(self, packet.payload, packet.seqnum or 0)
+            self._take(self, data, number)
 
 
-class _Request(NamedTuple):
+class _StationRequest(NamedTuple):
     station: str
     selectors: set[str]  # each a location of any length, and then a channel
     last_number: int | None
@@ -135,13 +146,17 @@ def _pattern(selector: str, is_v4: bool) -> str:
 class _Handshake:
     """Asks for any number of stations in a few round trips."""
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: SeedLinkClient) -> None:
         self.has_a_station = False
         self._client = client
         self._refused: set[str] = set()
         self._takes_times: bool | None = None  # until the server has been sent one
 
-    def ask_for(self, requests: list[_Request]) -> set[str]:
+    @property
+    def _may_take_times(self) -> bool:
+        return self._takes_times is not False
+
+    def ask_for(self, requests: list[_StationRequest]) -> set[str]:
         """Connects, and returns the stations that were refused."""
         self._client.connect()
         if self._client.protocol is Protocol.V4:
@@ -150,7 +165,7 @@ class _Handshake:
             self._ask_v3(requests)
         return self._refused
 
-    def _ask_v3(self, requests: list[_Request]) -> None:
+    def _ask_v3(self, requests: list[_StationRequest]) -> None:
         """Commands cannot overlap, since SeisComP keeps only its last answer. After BATCH there are
         no answers, so it comes only once the server is known to take or to refuse a time.
         """
@@ -164,14 +179,14 @@ class _Handshake:
         if waiting and self._client.ask("BATCH"):
             self.has_a_station = True
             for request in waiting:
-                self._client.send(request.commands(False, bool(self._takes_times)))
+                self._client.send(request.commands(is_v4=False, with_time=bool(self._takes_times)))
             return
         for request in waiting:
             self._ask_in_turn(request)
 
-    def _ask_in_turn(self, request: _Request) -> None:
+    def _ask_in_turn(self, request: _StationRequest) -> None:
         client = self._client
-        station, *selections, data = request.commands(False, self._takes_times is not False)
+        station, *selections, data = request.commands(is_v4=False, with_time=self._may_take_times)
         if not client.ask(station):
             self._refused.add(request.station)
             return
@@ -180,13 +195,15 @@ class _Handshake:
             if not client.ask(selection):
                 self._refused.add(request.station)
         is_accepted = client.ask(data)
-        if data != (untimed := request.commands(False, with_time=False)[-1]):
+        untimed_data = request.commands(is_v4=False, with_time=False)[-1]
+        if data != untimed_data:
             self._takes_times = self._takes_times or is_accepted
-            is_accepted = is_accepted or client.ask(untimed)
+            if not is_accepted:
+                is_accepted = client.ask(untimed_data)
         if not is_accepted:
             self._refused.add(request.station)
 
-    def _ask_v4(self, requests: list[_Request]) -> None:
+    def _ask_v4(self, requests: list[_StationRequest]) -> None:
         """Commands overlap. Those sent behind a refused one may have been misread: ringserver takes
         a DATA without its STATION as the order to start. So a refusal needs a new connection.
         """
@@ -202,27 +219,29 @@ class _Handshake:
             self._reconnect()
         self.has_a_station = bool(requests)
 
-    def _ask_at_once(self, requests: list[_Request]) -> tuple[_Request, str] | None:
+    def _ask_at_once(self, requests: list[_StationRequest]) -> tuple[_StationRequest, str] | None:
         """Stops at a refused STATION or a refused time, and returns that."""
         for group in _groups_of(requests):
             asked = [
                 (request, command)
                 for request in group
-                for command in request.commands(True, self._takes_times is not False)
+                for command in request.commands(is_v4=True, with_time=self._may_take_times)
             ]
             self._client.send([command for _, command in asked])
             for request, command in asked:
                 if self._client.is_accepted():
                     continue
-                is_timed = command not in request.commands(True, with_time=False)
+                is_timed = command not in request.commands(is_v4=True, with_time=False)
                 if is_timed or command.startswith("STATION"):
                     return request, command
                 self._refused.add(request.station)
         return None
 
-    def _find_refused_stations(self, requests: list[_Request]) -> None:
+    def _find_refused_stations(self, requests: list[_StationRequest]) -> None:
         for group in _groups_of(requests):
-            self._client.send([request.commands(True, with_time=False)[0] for request in group])
+            self._client.send(
+                [request.commands(is_v4=True, with_time=False)[0] for request in group]
+            )
             for request in group:
                 if not self._client.is_accepted():
                     self._refused.add(request.station)
@@ -232,6 +251,6 @@ class _Handshake:
         self._client.connect()
 
 
-def _groups_of(requests: list[_Request]) -> list[list[_Request]]:
+def _groups_of(requests: list[_StationRequest]) -> list[list[_StationRequest]]:
     firsts = range(0, len(requests), _MOST_UNANSWERED)
     return [requests[first : first + _MOST_UNANSWERED] for first in firsts]

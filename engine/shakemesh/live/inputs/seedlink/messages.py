@@ -7,14 +7,16 @@ from typing import NamedTuple
 from shakemesh.core.arrays import Floats
 from shakemesh.waveforms.sensors import ChannelEpoch
 
-# How the problems begin of a server that may simply lack the stations.
+# A server's problem that begins with one of these may only mean that it lacks the stations.
 NO_DATA = "connected, but it sends no data"
 REFUSED_ALL = "the server refused every station"
 
 
 class EventSpan(NamedTuple):
+    """An open event, as the service tells it to a process."""
+
     id: str
-    first_ns: int
+    first_ns: int  # it lasts from this time to the next
     last_ns: int
     onset_ns: int  # of one of the first stations to shake
     lon: float  # of that one
@@ -29,7 +31,7 @@ class Resumption:
     """Where to go on from. All before it has been journalled and recorded."""
 
     numbers: dict[str, dict[str, int]] = field(default_factory=dict)  # by server and station
-    shaking: list[str] = field(default_factory=list)  # stations that do so in no event
+    shaking: list[str] = field(default_factory=list)  # the stations that shake in no event
     starts_s: dict[str, dict[str, int]] = field(default_factory=dict)  # of those packets
     ends_s: dict[str, float] = field(default_factory=dict)  # of each channel, from any server
 
@@ -43,32 +45,36 @@ class Loss(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class WorkerSettings:
+    """All that a new process is told."""
+
     servers: tuple[str, ...]
     channels: list[ChannelEpoch]
-    rule: str
+    rule: str  # for combining the horizontals
     triggers: Floats  # a level for each live column
     quiet_s: float
-    records: Path
+    records: Path  # the folder for raw records
     resumption: Resumption
     events: list[EventSpan]
     ca_file: Path | None = None
     stations: frozenset[str] | None = None  # those that this process measures, if not all
 
 
-class Peaks(NamedTuple):
+class StationPeaks(NamedTuple):
+    """What becomes one report."""
+
     station: str
     lon: float
     lat: float
     time_ns: int
-    values: Floats
+    values: Floats  # of the meter's COLUMNS
     is_lower_bound: bool
-    drill: str  # its name
+    drill: str  # its name; "" for real shaking
     whole_event: str = ""  # if they are the station's peaks in all of that event so far
 
 
-class Tidings(NamedTuple):
-    """Once a second."""
+class WorkerStatus(NamedTuple):
+    """What a process says of itself, about once a second."""
 
     resumption: Resumption
     heard: dict[str, tuple[float, float]]  # the places of stations heard since the last
@@ -82,6 +88,8 @@ class Tidings(NamedTuple):
 
 
 class Batch(NamedTuple):
-    peaks: list[Peaks]
+    """One message of a process."""
+
+    peaks: list[StationPeaks]
     arrived_us: int  # of the earliest record behind them
-    tidings: Tidings | None = None
+    status: WorkerStatus | None = None

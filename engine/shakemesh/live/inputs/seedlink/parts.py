@@ -1,5 +1,6 @@
 """Dividing the stations among waveform processes, and joining what those say."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ from shakemesh.live.inputs.seedlink.messages import (
     REFUSED_ALL,
     EventSpan,
     Resumption,
-    Tidings,
+    WorkerStatus,
 )
 from shakemesh.live.supervisor import SideProcess
 
@@ -23,21 +24,22 @@ class Part:
 
     stations: frozenset[str]
     resumption: Resumption
-    tidings: Tidings | None = None
+    status: WorkerStatus | None = None
     problem: str = "not connected yet"  # why its stations are not being measured
     process: SideProcess | None = None
-    told: list[EventSpan] = field(default_factory=list)
-    told_process: SideProcess | None = None
+    told: list[EventSpan] = field(default_factory=list)  # the open events, as last sent
+    told_process: SideProcess | None = None  # to which they were sent
 
 
 def divide(stations: Iterable[str], processes: int | None, saved: Resumption) -> list[Part]:
     """In turn, so that each has some of every network and of every district."""
     names = sorted(set(stations))
-    wanted = processes or min(-(-len(names) // _STATIONS_PER_PROCESS), thread_count())
+    wanted = processes or min(math.ceil(len(names) / _STATIONS_PER_PROCESS), thread_count())
     count = max(min(wanted, len(names)), 1)
     part_of = {name: index % count for index, name in enumerate(names)}
 
     def part(index: int) -> Part:
+        # The first part keeps what is saved of stations that are no longer in the inventory.
         own = _resumption_of(saved, lambda name: part_of.get(name, 0) == index)
         return Part(frozenset(names[index::count]), own)
 
@@ -55,10 +57,13 @@ def _resumption_of(saved: Resumption, is_own: Callable[[str], bool]) -> Resumpti
         numbers=of_own(saved.numbers),
         shaking=list(filter(is_own, saved.shaking)),
         starts_s=of_own(saved.starts_s),
-        ends_s={
-            name: end_s for name, end_s in saved.ends_s.items() if is_own(name.rsplit(".", 2)[0])
-        },
+        ends_s={name: end_s for name, end_s in saved.ends_s.items() if is_own(_station_of(name))},
     )
+
+
+def _station_of(channel: str) -> str:
+    station, *_ = channel.rsplit(".", 2)  # the rest are its location and its code
+    return station
 
 
 def joined_resumption(parts: Sequence[Part]) -> Resumption:
@@ -73,12 +78,13 @@ def joined_resumption(parts: Sequence[Part]) -> Resumption:
     return whole
 
 
-def joined_problems(heard: Sequence[Tidings]) -> dict[str, str]:
-    """Of each server. That it has none of one process's stations is none, if it has another's."""
+def joined_problems(heard: Sequence[WorkerStatus]) -> dict[str, str]:
+    """Of each server. If it serves one process, it is no problem that it has none for another."""
     joined = {}
     for server in heard[0].problems:
-        problems = [tidings.problems[server] for tidings in heard]
-        if not all(problems):
+        problems = [status.problems[server] for status in heard]
+        serves_one = "" in problems
+        if serves_one:
             problems = [text for text in problems if not text.startswith((NO_DATA, REFUSED_ALL))]
         joined[server] = next(filter(None, problems), "")
     return joined
@@ -86,7 +92,7 @@ def joined_problems(heard: Sequence[Tidings]) -> dict[str, str]:
 
 def spans_for(part: Part, parts: Sequence[Part], spans: list[EventSpan]) -> list[EventSpan]:
     """With what the other processes know of each event's strongest stations."""
-    others = [each.tidings.strongest for each in parts if each is not part and each.tidings]
+    others = [each.status.strongest for each in parts if each is not part and each.status]
     told = []
     for span in spans:
         known = [strongest[span.id] for strongest in others if span.id in strongest]

@@ -1,5 +1,6 @@
 """Raw records on disk: a folder for each event, which `map` reads as it is."""
 
+import os
 import time
 from collections import deque
 from collections.abc import Iterable
@@ -10,17 +11,19 @@ from shakemesh.waveforms.sensors import ChannelEpoch
 from shakemesh.writers.stationxml import inventory_xml
 
 _UNCONFIRMED = "unconfirmed"  # each station's latest shaking outside any event
-_SHOWN_S = 3600.0
+_SHOWN_S = 3600.0  # how long the status shows a failure to write
 
 
 class Recorder:
     """Nothing touches the disk until `flush`, which another thread may call."""
 
     def __init__(self, folder: Path, channels: list[ChannelEpoch]) -> None:
-        self._folder, self._inventory = folder, inventory_xml(channels)
-        self._waiting = deque[tuple[str, str, list[bytes]]]()
-        self._described: set[str] = set()
-        self._failure, self._failed_s = "", -_SHOWN_S
+        self._folder = folder
+        self._inventory = inventory_xml(channels)
+        self._waiting = deque[tuple[str, str, list[bytes]]]()  # event, station and records
+        self._described: set[str] = set()  # the events whose folders have the inventory
+        self._failure = ""
+        self._failed_s = -_SHOWN_S
 
     @property
     def problem(self) -> str:
@@ -35,33 +38,48 @@ class Recorder:
 
     def read(self, event: str, station: str) -> bytes:
         """Without an event, the unconfirmed records."""
-        path = self._path(event, station)
+        path = self._folder_of(event) / _file_name(station)
         return path.read_bytes() if path.is_file() else b""
 
     def flush(self) -> None:
-        files: dict[tuple[str, str], list[bytes]] = {}
-        for _ in range(len(self._waiting)):
+        by_event: dict[str, dict[str, list[bytes]]] = {}
+        for _ in range(len(self._waiting)):  # more may be added meanwhile
             event, station, records = self._waiting.popleft()
-            files[event, station] = files.get((event, station), []) + records if event else records
-        for (event, station), records in files.items():
-            try:
-                self._write(event, station, b"".join(records))
-            except OSError as error:  # a full disk must not cost the map too
+            by_station = by_event.setdefault(event, {})
+            if event:
+                by_station.setdefault(station, []).extend(records)
+            else:
+                by_station[station] = records
+        for event, by_station in by_event.items():
+            folder = self._folder_of(event)
+            if not os.path.isdir(folder):  # noqa: PTH112  # Path.is_dir can raise an error
                 self._described.discard(event)
-                self._failure, self._failed_s = f"raw records were lost: {error}", time.monotonic()
+            for station, records in by_station.items():
+                try:
+                    self._write(event, folder, station, b"".join(records))
+                except OSError as error:  # a full disk must not cost the map too
+                    self._described.discard(event)
+                    self._failure = f"raw records were lost: {error}"
+                    self._failed_s = time.monotonic()
 
-    def _write(self, event: str, station: str, data: bytes) -> None:
-        path = self._path(event, station)
+    def _write(self, event: str, folder: Path, station: str, data: bytes) -> None:
         if not data:
-            path.unlink(missing_ok=True)
+            (folder / _file_name(station)).unlink(missing_ok=True)
             return
-        if event not in self._described or not path.parent.is_dir():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            (path.parent / "stations.xml").write_bytes(self._inventory)
+        if event not in self._described:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / "stations.xml").write_bytes(self._inventory)
             self._described.add(event)
-        with path.open("ab" if event else "wb") as file:
-            file.write(data)
+        # Every station comes here every two seconds, so it has no `Path` and no buffer.
+        path = os.path.join(folder, _file_name(station))  # noqa: PTH118
+        with open(path, "ab" if event else "wb", buffering=0) as file:  # noqa: PTH123
+            while data:
+                written = file.write(data)
+                data = data[written:]
 
-    def _path(self, event: str, station: str) -> Path:
-        name = safe_file_name(event) if event else _UNCONFIRMED
-        return self._folder / name / f"{station}.mseed"  # its code is only letters and digits
+    def _folder_of(self, event: str) -> Path:
+        return self._folder / (safe_file_name(event) if event else _UNCONFIRMED)
+
+
+def _file_name(station: str) -> str:
+    return f"{station}.mseed"  # its code is only letters, digits, dashes and one dot

@@ -1,6 +1,9 @@
 """Where each station's stream stopped, and what never came.
 
-It is kept beside the journal, so that quiet stations cost that nothing.
+A new connection asks for the packet after each station's last. Whether the server still had it
+shows only in the samples' times, so each channel's end is noted too. A record that starts later
+than that follows a gap. All this is saved in a file beside the journal, so that quiet stations add
+nothing to the journal itself.
 """
 
 import json
@@ -59,20 +62,28 @@ class Progress:
     def take_losses(self) -> list[Loss]:
         """One station's gap is its own fault. A gap at most of a server's stations is a loss."""
         since_s = time.time() - _TOGETHER_S
-        self._gaps = {name: gap for name, gap in self._gaps.items() if gap[1] > since_s}
+        self._gaps = {
+            channel: (gap, seen_s)
+            for channel, (gap, seen_s) in self._gaps.items()
+            if seen_s > since_s
+        }
         for connection in self._connections:
             own = {
                 channel: gap
                 for channel, (gap, _) in self._gaps.items()
                 if gap.station in connection.numbers
             }
-            if 2 * len({gap.station for gap in own.values()}) > len(connection.numbers):
-                self._losses += [self._gaps.pop(channel)[0] for channel in own]
+            stations = {gap.station for gap in own.values()}
+            if len(stations) > len(connection.numbers) / 2:
+                for channel, gap in own.items():
+                    self._losses.append(gap)
+                    del self._gaps[channel]
         losses = self._losses
         self._losses = []
         return losses
 
     def _advance(self, connection: "Connection", record: Trace, now_s: float) -> None:
+        """Move the channel's end to that of the record, and note any gap before it."""
         channel = ".".join(record.channel)
         start_s = record.start_ns / 1e9
         end_s = record.end_ns / 1e9

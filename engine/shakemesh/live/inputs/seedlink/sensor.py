@@ -7,15 +7,17 @@ from dataclasses import dataclass, field
 
 from shakemesh.waveforms.sensors import ChannelEpoch
 
-LEAST_RATE_HZ = 5.0
+LEAST_RATE_HZ = 5.0  # samples a second; a slower channel is not used
+_SAME_DEPTH_M = 2  # sensors are ranked by their depth in steps of this
 
 
 @dataclass
 class Sensor:
     station: str
     selector: str  # its location, and then a pattern of its channels
-    epochs: dict[str, list[tuple[int, int, ChannelEpoch]]] = field(default_factory=dict)  # by code
-    betters: list["Sensor"] = field(default_factory=list)  # at the same station
+    # By channel code, each epoch after its start and end in ns.
+    epochs: dict[str, list[tuple[int, int, ChannelEpoch]]] = field(default_factory=dict)
+    better_sensors: list["Sensor"] = field(default_factory=list)  # at the same station
     heard_s: float = -math.inf
 
     @property
@@ -36,19 +38,27 @@ class Sensor:
 def sensors_of(channels: Iterable[ChannelEpoch]) -> list[Sensor]:
     """At a station, the best is the nearest the surface, and then the fastest."""
     found: dict[tuple[str, str, str], Sensor] = {}
-    for channel in (channel for channel in channels if not channel.rate_hz < LEAST_RATE_HZ):
+    for channel in channels:
+        if channel.rate_hz < LEAST_RATE_HZ:  # an unknown rate is NaN, and passes
+            continue
         station, location, instrument = channel.sensor
         sensor = found.setdefault(channel.sensor, Sensor(station, f"{location}{instrument}?"))
         sensor.epochs.setdefault(channel.code, []).append((*channel.span_ns, channel))
-    usable = [s for s in found.values() if sum(not c.is_vertical for c in s.channels) >= 2]
+    usable = list(filter(_has_two_horizontals, found.values()))
     ranked: dict[str, list[Sensor]] = defaultdict(list)
-    for sensor in sorted(usable, key=_merit):
-        sensor.betters = list(ranked[sensor.station])
+    for sensor in sorted(usable, key=_rank):
+        sensor.better_sensors = list(ranked[sensor.station])
         ranked[sensor.station].append(sensor)
     return usable
 
 
-def _merit(sensor: Sensor) -> tuple[int, float, str]:
+def _has_two_horizontals(sensor: Sensor) -> bool:
+    horizontals = [channel for channel in sensor.channels if not channel.is_vertical]
+    return len(horizontals) >= 2
+
+
+def _rank(sensor: Sensor) -> tuple[int, float, str]:
+    """Lowest for the best."""
     newest = max(sensor.channels, key=lambda channel: channel.start)
     rate_hz = newest.rate_hz if math.isfinite(newest.rate_hz) else 0.0
-    return int(newest.off_surface_m // 2), -rate_hz, sensor.selector
+    return int(newest.off_surface_m // _SAME_DEPTH_M), -rate_hz, sensor.selector
