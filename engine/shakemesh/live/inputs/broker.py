@@ -11,18 +11,20 @@ import random
 import re
 import selectors
 import socket
+import struct
 import time
 from collections import deque
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
 import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
@@ -40,6 +42,7 @@ _RETRY_S = 1.0  # at most, between attempts to connect
 _KEEPALIVE_S = 15  # a dead link is noticed within twice this
 _MOST_HANG_UPS = 2  # in a row with no answer; then a broker may be too old for MQTT 5
 _USUAL_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PUBACK = struct.Struct("!BBH")  # its type, the length of the rest, and a message id (MQTT 5, 3.4)
 _SUBTOPICS = {
     "alert": "",
     "withdrawal": "/withdrawals",
@@ -80,13 +83,41 @@ class Broker:
                 raise ValueError(f"the report topic would also receive the alerts on {topic}")
 
 
-class _Client(paho.Client):
-    """A client that reads ahead.
+class Delivery(NamedTuple):
+    """A message from the broker."""
 
-    paho asks the socket four times for each message, and each time gives up the GIL.
+    topic: str
+    payload: bytes
+    qos: int
+    mid: int  # its id, by which it is acknowledged; 0 at QoS 0
+    is_retained: bool
+    received_us: int
+
+
+class _Client(paho.Client):
+    """A client for bursts. All use of paho's private parts is here.
+
+    For each message, paho asks the socket four times, builds a table of MQTT 5's properties, and
+    sends an acknowledgement on its own. Together that takes longer than to read and journal it.
     """
 
-    unread = memoryview(b"")
+    unread = memoryview(b"")  # what has been read ahead
+    on_delivery: Callable[[Delivery], None] | None = None  # takes usual messages for `on_message`
+
+    def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
+        """In order, and in one write. None is above QoS 1, since no subscription is."""
+        packets = [_PUBACK.pack(paho.PUBACK, 2, each.mid) for each in deliveries if each.qos == 1]
+        if packets:
+            self._packet_queue(paho.PUBACK, b"".join(packets), mid=0, qos=1)
+
+    def _handle_publish(self) -> MQTTErrorCode:
+        if self.on_delivery:
+            flags = self._in_packet["command"]
+            delivery = _delivery(flags, self._in_packet["packet"], self.protocol == paho.MQTTv5)
+            if delivery:
+                self.on_delivery(delivery)
+                return paho.MQTT_ERR_SUCCESS
+        return super()._handle_publish()
 
     def _sock_recv(self, bufsize: int) -> bytes:
         if not self.unread:
@@ -94,6 +125,29 @@ class _Client(paho.Client):
         piece = self.unread[:bufsize]
         self.unread = self.unread[bufsize:]
         return bytes(piece)
+
+
+def _delivery(flags: int, packet: bytearray, has_properties: bool) -> Delivery | None:
+    """A PUBLISH packet (MQTT 5, 3.3): its topic, any id, any properties, and then the payload.
+
+    None if it is unusual or malformed, so that paho deals with it.
+    """
+    qos = (flags >> 1) & 0b11
+    is_retained = bool(flags & 1)
+    topic_end = 2 + int.from_bytes(packet[:2])
+    at = topic_end
+    mid = 0
+    if qos == 1:
+        mid = int.from_bytes(packet[at : at + 2])
+        at += 2
+    if has_properties:
+        if at >= len(packet) or packet[at] >= 128:  # then their length takes more than one byte
+            return None
+        at += 1 + packet[at]
+    topic = packet[2:topic_end].decode(errors="replace")
+    if qos > 1 or not topic or at > len(packet):
+        return None
+    return Delivery(topic, bytes(packet[at:]), qos, mid, is_retained, time.time_ns() // 1000)
 
 
 def new_client(
@@ -154,7 +208,7 @@ class BrokerConnection:
         self._wake_receiver, self._wake_sender = socket.socketpair()
         self._wake_sender.setblocking(False)
         self._selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
-        self.inbox: deque[tuple[Any, int]] = deque()  # messages, with when each came
+        self.inbox: deque[Delivery] = deque()
         self.news: deque[tuple[str, Any]] = deque()  # what happened, and its particulars
         self.client = self._new_client()
 
@@ -231,11 +285,20 @@ class BrokerConnection:
         client.on_subscribe = partial(self._on_answer, "subscribed")
         client.on_unsubscribe = partial(self._on_answer, "unsubscribed")
         client.on_publish = partial(self._on_answer, "published")
+        client.on_delivery = self._on_delivery
         client.on_message = self._on_message
         return client
 
+    def _on_delivery(self, delivery: Delivery) -> None:
+        self.inbox.append(delivery)
+
     def _on_message(self, _: Any, __: Any, message: Any) -> None:
-        self.inbox.append((message, time.time_ns() // 1000))
+        payload = bytes(message.payload)
+        now_us = time.time_ns() // 1000
+        delivery = Delivery(
+            message.topic, payload, message.qos, message.mid, message.retain, now_us
+        )
+        self.inbox.append(delivery)
 
     def _on_answer(self, what: str, _: Any, __: Any, mid: int, reason: Any, ___: Any) -> None:
         if isinstance(reason, list):  # one for each topic; none for an unsubscription in 3.1.1
@@ -257,7 +320,7 @@ class BrokerConnection:
 
     def _on_disconnect(self, _: Any, __: Any, ___: Any, reason: Any, ____: Any) -> None:
         # The broker sends those of QoS 1 again, under new ids.
-        self.inbox = deque((message, at_us) for message, at_us in self.inbox if message.qos == 0)
+        self.inbox = deque(delivery for delivery in self.inbox if delivery.qos == 0)
         self.news.append(("disconnected", reason))
 
     def _choose_version(self) -> None:

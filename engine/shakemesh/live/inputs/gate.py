@@ -106,7 +106,7 @@ class Gate:
         arrivals = [report for parsed, _ in messages for report in parsed.reports]
         shares = shares_of(arrivals, self._config.trigger_levels)
         # One flag for each report. Each message below takes its own from the front.
-        reaches_trigger = iter(np.fmax.reduce(shares, axis=1, initial=0) >= 1)
+        reaches_trigger = iter((np.fmax.reduce(shares, axis=1, initial=0) >= 1).tolist())
         outcomes: list[Receipt | Refusal] = []
         reports: list[Report] = []
         notes: list[Statement] = []
@@ -121,7 +121,7 @@ class Gate:
                 now_us = max(received_us, self._received_us + 1)
                 self._received_us = now_us
                 own = [
-                    report.received(now_us, report.station not in self.muted and bool(reaches))
+                    report.received(now_us, report.station not in self.muted and reaches)
                     for report, reaches in zip(parsed.reports, reaches_trigger, strict=False)
                 ]
                 try:

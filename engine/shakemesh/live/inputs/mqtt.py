@@ -16,7 +16,7 @@ from typing import Any
 from shakemesh.core.errors import InputError
 from shakemesh.live.config import Backlog, Refusal
 from shakemesh.live.delivery.way import DELIVERED, Entry, Outcome, Way
-from shakemesh.live.inputs.broker import Broker, BrokerConnection
+from shakemesh.live.inputs.broker import Broker, BrokerConnection, Delivery
 from shakemesh.live.inputs.parsing import Parsed, unreadable
 from shakemesh.live.inputs.session import Session
 from shakemesh.live.pipeline import Pipeline
@@ -105,22 +105,22 @@ class MqttLink:
         inbox = self._connection.inbox
         until_s = time.monotonic() + _LONGEST_BATCH_S
         batch: list[tuple[Parsed, int]] = []
-        for message, received_us in inbox:
-            batch.append((self._read(message), received_us))
+        for message in inbox:
+            batch.append((self._read(message), message.received_us))
             if time.monotonic() > until_s:
                 break
         if not batch:
             return
+        taken = []
         for outcome in self._pipeline.gate.admit(batch, "mqtt"):
-            message, received_us = inbox[0]
-            if isinstance(outcome, Refusal) and not self._set_aside(message, received_us, outcome):
+            if isinstance(outcome, Refusal) and not self._set_aside(inbox[0], outcome):
                 # Acknowledgements go in order. Those after it are taken again, which is harmless.
                 self._paused_until_s = time.monotonic() + _RETRY_S
-                return
-            inbox.popleft()
-            self._connection.client.ack(message.mid, message.qos)
+                break
+            taken.append(inbox.popleft())
+        self._connection.client.acknowledge(taken)
 
-    def _set_aside(self, message: Any, received_us: int, refusal: Refusal) -> bool:
+    def _set_aside(self, message: Delivery, refusal: Refusal) -> bool:
         """Park or reject a refused message, so that it does not block the rest.
 
         Returns whether that is journalled, so that the message may be acknowledged.
@@ -129,11 +129,11 @@ class MqttLink:
             return False
         if refusal.status == 429:  # it may pass later
             parsed = Parsed([], [])
-            also = [park(received_us, message.payload)]
+            also = [park(message.received_us, message.payload)]
         else:
             parsed = unreadable(str(refusal))
             also = []
-        (outcome,) = self._pipeline.gate.admit([(parsed, received_us)], "mqtt", also)
+        (outcome,) = self._pipeline.gate.admit([(parsed, message.received_us)], "mqtt", also)
         return not isinstance(outcome, Refusal)
 
     def _take_parked(self) -> None:
@@ -154,11 +154,11 @@ class MqttLink:
             with suppress(Refusal):
                 self._journal.write([unpark(taken)])
 
-    def _read(self, message: Any) -> Parsed:
+    def _read(self, message: Delivery) -> Parsed:
         if not self._is_wanted(message.topic):
             return unreadable(f"the topic {message.topic} is not under {self._broker.topic}")
         parsed = self._parsed(message.payload)
-        if message.retain:
+        if message.is_retained:
             if not all(report.timed for report in parsed.reports):
                 return unreadable("a retained message without a time may be of any age")
             if any(report.time_us <= self._archived_us for report in parsed.reports):

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain, compress
 from math import isnan
-from operator import gt, lt, mul
+from operator import gt, itemgetter, lt, mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -173,19 +173,24 @@ def _reason(row: SetAside) -> str:
     return station + row.reason[:300]
 
 
-_TEXTS = ("station", "event", "horizontal", "time", *MARKS)
+_TEXTS = ("station", "event", "horizontal", "time", "correction", "drill")
 _PLACE = ("lon", "lat", "vs30", "vs20")
 _UNPLAIN_CSV = re.compile(r"[^ -~\n]|[\"#;|<{]")  # not ASCII, or a sign of quotes or other formats
 _NOWHERE = (math.nan, math.nan, math.nan)  # the lon, lat and Vs30 of a station that is not listed
-_ABSENT = -1  # the index of a column that a message lacks; a None is appended to each row for it
+# Each row gets two more cells, which stand for any text and any number that a message lacks.
+_ABSENT_CELLS = (None, "nan")
+_ABSENT_TEXT = -2
+_ABSENT_NUMBER = -1
+
+_Picker = Callable[[Sequence[Any]], Sequence[Any]]  # takes some of a row's cells
 
 
 @dataclass(frozen=True)
 class _RowLayout:
     """Where a row's cells are, for one list of keys."""
 
-    texts: tuple[int, ...]  # the index of each of _TEXTS
-    numbers: tuple[int, ...]  # of each of _PLACE, and then of the measures in their order
+    texts: _Picker  # each of _TEXTS
+    numbers: _Picker  # each of _PLACE, and then the measures in their order
     factors: tuple[float, ...] | None  # from each number's unit to ours; None if all are 1
     lows: tuple[float, ...]  # the valid range of each number
     highs: tuple[float, ...]
@@ -223,7 +228,7 @@ class QuickReader:
                 return None
             if not (layout.is_surely_header or message.startswith((b"{", b"["))):
                 return None
-            return [self._report(layout, [*cells, None]) for cells in rows]
+            return [self._report(layout, [*cells, *_ABSENT_CELLS]) for cells in rows]
         except (ValueError, TypeError, RecursionError):
             return None
 
@@ -250,9 +255,11 @@ class QuickReader:
         number_count = sum(1 for binding in numbers if binding)
         time_unit = bound["time"].unit if "time" in bound else ""
         states_timezone = time_unit in ("utc", "jst", "gmt")
+        text_indices = [bound[name].index if name in bound else _ABSENT_TEXT for name in _TEXTS]
+        number_indices = [binding.index if binding else _ABSENT_NUMBER for binding in numbers]
         return _RowLayout(
-            texts=tuple(bound[name].index if name in bound else _ABSENT for name in _TEXTS),
-            numbers=tuple(binding.index if binding else _ABSENT for binding in numbers),
+            texts=itemgetter(*text_indices),
+            numbers=itemgetter(*number_indices),
             factors=factors if set(factors) != {1.0} else None,
             lows=tuple(low for low, _ in limits),
             highs=tuple(high for _, high in limits),
@@ -266,8 +273,10 @@ class QuickReader:
 
     def _report(self, layout: _RowLayout, cells: Sequence[Any]) -> Report:
         """Raises ValueError or TypeError for a row that the general reader must judge."""
-        lon, lat, vs30, _, *values = _numbers(layout, cells)
-        station, event, horizontal, time, *marks = map(cells.__getitem__, layout.texts)
+        numbers = _numbers(layout, cells)
+        lon, lat, vs30, _ = numbers[: len(_PLACE)]
+        values = numbers[len(_PLACE) :]
+        station, event, horizontal, time, correction, drill = layout.texts(cells)
         station = self._name(station)
         if not station or isnan(lon) != isnan(lat) or not layout.overflows.isdisjoint(values):
             raise ValueError
@@ -283,10 +292,11 @@ class QuickReader:
         if not names:
             raise ValueError
         time_us = None if time is None or time == "" else plain_time_us(time, layout.timezone)
-        bits = 0
-        for bit, mark in zip(MARKS.values(), marks, strict=True):
-            if mark is not None and is_mark_set(str(mark)):
-                bits |= bit
+        marks = 0
+        if correction is not None and is_mark_set(str(correction)):
+            marks |= CORRECTION
+        if drill is not None and is_mark_set(str(drill)):
+            marks |= DRILL
         return Report(
             event=self._name(event),
             station=station,
@@ -297,7 +307,7 @@ class QuickReader:
             horizontal=self._name(horizontal).lower(),
             columns=names,
             numbers=packed,
-            marks=bits,
+            marks=marks,
         )
 
     def _place(self, station: str, lon: float, lat: float, vs30: float) -> tuple[float, ...]:
@@ -327,10 +337,9 @@ class QuickReader:
 
 def _numbers(layout: _RowLayout, cells: Sequence[Any]) -> list[float]:
     """A row's numbers, in our units. The decoder leaves JSON's numbers as text."""
-    texts = [
-        "nan" if cell is None or cell == "" else cell
-        for cell in map(cells.__getitem__, layout.numbers)
-    ]
+    texts = layout.numbers(cells)
+    if not all(texts):
+        texts = ["nan" if cell is None or cell == "" else cell for cell in texts]
     # `join` raises TypeError for what is not text, such as false. Python would read 1_0 as 10.
     if "_" in "".join(texts):
         raise ValueError

@@ -1,7 +1,35 @@
-"""HTTP/1.1 for clients that offer to change to another protocol."""
+"""uvicorn's HTTP/1.1, for clients that offer another protocol, and for bursts of reports."""
+
+import asyncio
+from typing import cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from shakemesh.live.inputs import http
+
+_REPORTS_URL = http.PATH.encode()
+
+
+class _ReceiptWriter:
+    """Stands in for one request's transport, and sends a receipt's head and body together.
+
+    uvicorn writes each on its own, and every write costs a system call and a packet.
+    """
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head = b""
+
+    def write(self, data: bytes) -> None:
+        if data.startswith(b"HTTP/1.1 202 "):  # its body always follows at once
+            self._head = data
+        else:
+            self._transport.write(self._head + data)
+            self._head = b""
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._transport, name)
 
 
 class Http11Protocol(HttpToolsProtocol):
@@ -27,6 +55,8 @@ class Http11Protocol(HttpToolsProtocol):
     def on_headers_complete(self) -> None:
         if not self.parser.should_upgrade():
             super().on_headers_complete()
+            if self.url == _REPORTS_URL:
+                self.cycle.transport = cast(asyncio.Transport, _ReceiptWriter(self.transport))
         elif self.parser.get_method() == b"CONNECT":  # an upgrade with no header to take out
             raise httptools.HttpParserError("this is no proxy")
 

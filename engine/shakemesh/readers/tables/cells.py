@@ -176,10 +176,14 @@ _YEAR_LAST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d\d)\b")
 _PLAIN_TIME = re.compile(
     r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:[\d:.]+(Z|[+-][\d:]+)?|\d{10}[\d.]*", re.ASCII
 )
+# ISO 8601, in years that no time zone can take out of `datetime`'s range.
+_USUAL_TIME = re.compile(r"[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(Z|[+-][\d:]+)?", re.ASCII)
 _ERA = re.compile(r"(令和|平成|昭和|r|h) ?(\d{1,2}|元)(?=[年./])")
 # The year before each Japanese era's first.
 _ERA_STARTS = {"令和": 2018, "r": 2018, "平成": 1988, "h": 1988, "昭和": 1925}
 _EPOCH = datetime(1970, 1, 1)
+_EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
 _EXCEL_EPOCH = datetime(1899, 12, 30)
 
 
@@ -203,10 +207,16 @@ def to_times(
 @lru_cache(maxsize=1024)
 def plain_time_us(cell: str, zone_name: str | None) -> int:
     """One ISO 8601 or Unix time, as `to_times` reads it. Anything else raises ValueError."""
-    moment = _parse(cell.lower(), _zone(zone_name), False) if _PLAIN_TIME.fullmatch(cell) else None
+    zone = _zone(zone_name)
+    if _USUAL_TIME.fullmatch(cell):  # every report of a burst has one, and this is far quicker
+        stated = datetime.fromisoformat(cell)
+        if stated.tzinfo is None:
+            stated = datetime.combine(stated.date(), stated.time(), zone)
+        return (stated - _EPOCH_UTC) // _MICROSECOND
+    moment = _parse(cell.lower(), zone, False) if _PLAIN_TIME.fullmatch(cell) else None
     if moment is None:
         raise ValueError(cell)
-    return (moment - _EPOCH) // timedelta(microseconds=1)
+    return (moment - _EPOCH) // _MICROSECOND
 
 
 def _zone(name: str | None) -> tzinfo:
