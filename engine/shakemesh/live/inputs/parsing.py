@@ -36,6 +36,7 @@ from shakemesh.readers.flatfiles.observation_table import (
 )
 from shakemesh.readers.tables.cells import plain_time_us
 from shakemesh.readers.tables.decoding import DECODER, decode, json_objects
+from shakemesh.readers.tables.headers import ZONE_UNITS
 from shakemesh.readers.tables.table import identifier
 
 FARTHEST_KM = 1000.0  # from the map; a station beyond it most likely has a wrong position
@@ -254,7 +255,7 @@ class QuickReader:
         factors = tuple(binding.factor if binding else 1.0 for binding in numbers)
         number_count = sum(1 for binding in numbers if binding)
         time_unit = bound["time"].unit if "time" in bound else ""
-        states_timezone = time_unit in ("utc", "jst", "gmt")
+        states_timezone = time_unit in ZONE_UNITS
         text_indices = [bound[name].index if name in bound else _ABSENT_TEXT for name in _TEXTS]
         number_indices = [binding.index if binding else _ABSENT_NUMBER for binding in numbers]
         return _RowLayout(

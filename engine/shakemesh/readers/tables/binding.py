@@ -6,13 +6,13 @@ and real rivals stop the run. A column's unit comes from the settings, else from
 from a published layout.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from shakemesh.core.errors import InputError, some_of
-from shakemesh.readers.tables.grid import RawTable
 from shakemesh.readers.tables.headers import (
+    CHOSEN,
     GENERIC,
     LAST_RESORT,
     Header,
@@ -23,7 +23,7 @@ from shakemesh.readers.tables.headers import (
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.specs import ColumnSpec
 
-_VELOCITIES = {"si", "sv", "pgv"}
+_VELOCITIES = {"si", "sv", "pgv"}  # intensity is estimated from these, more finely than by classes
 
 
 class HeaderClaim(NamedTuple):
@@ -35,6 +35,8 @@ class HeaderClaim(NamedTuple):
 
 @dataclass(frozen=True)
 class Binding:
+    """A column of the file, and the spec that it is read as."""
+
     index: int
     header: str
     spec: ColumnSpec
@@ -48,31 +50,24 @@ class Binding:
 
 
 def bind(
-    grid: RawTable,
+    file_name: str,
+    headers: Sequence[str],
     vocabulary: Vocabulary,
     options: TableOptions,
     claims: Mapping[int, HeaderClaim] | None = None,
 ) -> dict[str, Binding]:
     """The settings come first, then the claims, then what the headers seem to say."""
-    name = grid.digest.name
     claims = claims or {}
-    if absent := set(vocabulary.mapped) - set(map(fold, grid.headers)):
+    absent = set(vocabulary.mapped) - set(map(fold, headers))
+    if absent:
         raise InputError(
-            f"{name} has no column {some_of(sorted(absent))}, which the settings name; "
-            f"it has {some_of(grid.headers, 12)}"
+            f"{file_name} has no column {some_of(sorted(absent))}, which the settings name; "
+            f"it has {some_of(headers, 12)}"
         )
-    matches = {i: m for i, text in enumerate(grid.headers) if (m := vocabulary.match(text))}
-    chosen = {_key(match.spec) for match in matches.values() if match.rank < 0}
+    matches = _matches(headers, vocabulary, claims)
+    best, twins = _best(file_name, headers, matches)
+    chosen = {_key(match.spec) for match in matches.values() if match.rank == CHOSEN}
     chosen |= set(map(_key, vocabulary.declined))
-    claimed = {_key(claim.spec) for claim in claims.values()}
-    matches = {
-        index: match
-        for index, match in matches.items()
-        if match.rank < 0 or not (index in claims or _key(match.spec) in claimed)
-    }
-    present = claimed | {_key(match.spec) for match in matches.values()}
-    matches = {i: match for i, match in matches.items() if _is_in_its_layout(match, present)}
-    best, twins = _best(matches, grid)
     for index, claim in claims.items():
         if index not in best and _key(claim.spec) not in chosen:
             best[index] = Header(claim.spec, "", 0)
@@ -80,10 +75,10 @@ def bind(
     bindings = {}
     for index, match in sorted(best.items()):
         spec = match.spec
-        header = grid.headers[index]
+        header = headers[index]
         spectrum = spec.column.measure_name if spec.column else ""
         setting = stated.get(_key(spec)) or stated.get(spectrum, "")
-        unit = _unit(f"{name}, column {header}", spec, match.unit, setting)
+        unit = _unit(f"{file_name}, column {header}", spec, match.unit, setting)
         if not unit and index in claims and claims[index].unit in spec.units:
             unit = claims[index].unit
         is_generic = match.rank == GENERIC
@@ -91,9 +86,28 @@ def bind(
     return bindings
 
 
+def _matches(
+    headers: Sequence[str], vocabulary: Vocabulary, claims: Mapping[int, HeaderClaim]
+) -> dict[int, Header]:
+    """What each header seems to say, by its position, unless a claim overrules that."""
+    claimed = {_key(claim.spec) for claim in claims.values()}
+    matches = {}
+    for index, text in enumerate(headers):
+        match = vocabulary.match(text)
+        if match is None:
+            continue
+        is_claimed = index in claims or _key(match.spec) in claimed
+        if match.rank == CHOSEN or not is_claimed:
+            matches[index] = match
+    present = claimed | {_key(match.spec) for match in matches.values()}
+    return {index: match for index, match in matches.items() if _is_in_its_layout(match, present)}
+
+
 def _is_in_its_layout(match: Header, present: set[object]) -> bool:
-    needed = match.spec.generic_beside if match.rank == GENERIC else ()
-    return not needed or not present.isdisjoint(needed)
+    """A generic spelling may count only beside certain other columns."""
+    if match.rank != GENERIC or not match.spec.generic_beside:
+        return True
+    return not present.isdisjoint(match.spec.generic_beside)
 
 
 def _key(spec: ColumnSpec) -> object:
@@ -102,28 +116,28 @@ def _key(spec: ColumnSpec) -> object:
 
 
 def _best(
-    matches: dict[int, Header], grid: RawTable
+    file_name: str, headers: Sequence[str], matches: dict[int, Header]
 ) -> tuple[dict[int, Header], dict[int, tuple[int, ...]]]:
     """One header for each spec, and its twins."""
     first_of: dict[object, int] = {}
     twins: dict[int, tuple[int, ...]] = {}
     measures = {m.spec.column.measure_name for m in matches.values() if m.spec.column}
     for index, match in sorted(matches.items(), key=lambda pair: pair[1].rank):
-        # Intensity is estimated from these, more finely than classes give it.
         if match.rank == LAST_RESORT and (_key(match.spec) in first_of or measures & _VELOCITIES):
             continue
         first = first_of.setdefault(_key(match.spec), index)
         held = matches[first]
-        headers = (grid.headers[first], grid.headers[index])
-        if match.rank == GENERIC and held.rank < GENERIC:
+        if first == index or (match.rank == GENERIC and held.rank < GENERIC):
             continue
         # A code beside a name is usual. Two columns of one number need the user's word.
-        rivals = match.rank == held.rank or (match.spec.kind == "number" and held.rank >= 0)
-        if first != index and headers[0] == headers[1]:
+        are_rivals = match.rank == held.rank or (
+            match.spec.kind == "number" and held.rank != CHOSEN
+        )
+        if headers[first] == headers[index]:
             twins[first] = (*twins.get(first, ()), index)
-        elif first != index and rivals:
+        elif are_rivals:
             raise InputError(
-                f"{grid.digest.name}: columns {headers[0]!r} and {headers[1]!r} are both "
+                f"{file_name}: columns {headers[first]!r} and {headers[index]!r} are both "
                 f"{match.spec.name}; remove one, or choose with the columns setting"
             )
     return {index: matches[index] for index in first_of.values()}, twins
@@ -145,8 +159,9 @@ def refuse_stray_units(where: str, words: Iterable[str], bindings: dict[str, Bin
 def _stated_units(vocabulary: Vocabulary, options: TableOptions) -> dict[object, str]:
     stated: dict[object, str] = {}
     for name, unit in options.units.items():
-        key = name if name in ("sv", "sa", "sac") else vocabulary.spec(name).column or name
-        stated[key] = fold_unit(unit)
+        is_spectrum = name in ("sv", "sa", "sac")  # then the unit is for all its periods
+        column = None if is_spectrum else vocabulary.spec(name).column
+        stated[column or name] = fold_unit(unit)
     return stated
 
 

@@ -24,7 +24,7 @@ MISSING_MARKS = frozenset({
     "", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "none", "nil", "-", "--", "---",
     "–", "—", "―", "ー", "/", "//", "///", "欠測", "不明", "なし",
 })  # fmt: skip
-# That stand for no value; the highest first.
+# Numbers that stand for no value; the highest first.
 _MISSING_NUMBERS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 # Numbers in thousands, by their separator.
@@ -32,9 +32,11 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+# With spaces or apostrophes between the thousands.
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d*)?")
 _UNDECIDED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # as in 1,234, which may be either
 _OTHER = {",": ".", ".": ","}
+# A hemisphere or a sign; degrees; perhaps minutes and seconds; or the hemisphere at the end.
 _ANGLE = re.compile(
     r"([nsew+-]?) ?([\d.]+) ?"
     r"(?:[°度:] ?(?:([\d.]+) ?['′分:]? ?(?:([\d.]+) ?(?:\"|′′|''|秒)?)?)?)? ?([nsew]?)"
@@ -43,6 +45,7 @@ _SAMPLED_CELLS = 2000  # of each column, to find its decimal mark
 
 
 def clean(cell: Any) -> str:
+    """A cell's text, stripped, in small letters, and with full-width characters made plain."""
     if cell is None:
         return ""
     text = str(cell).strip().lower()
@@ -66,10 +69,11 @@ def decimal_marks(columns: Mapping[str, Sequence[Any]], table: str) -> dict[str,
     marks = {}
     for name, cells in texts.items():
         undecided = [text for text in cells if _UNDECIDED.fullmatch(text)]
-        own = undecided[0][-4] if undecided else "."
         if shown[name] or not undecided:
             marks[name] = shown[name] or "."
-        elif len(undecided) == len(cells) and (own == "." or elsewhere != {"."}):
+            continue
+        own = undecided[0][-4]  # the mark before its last three digits
+        if len(undecided) == len(cells) and (own == "." or elsewhere != {"."}):
             marks[name] = own  # a whole column of thousands is not credible
         elif len(elsewhere) == 1 and len(undecided) < len(cells):
             marks[name] = str(next(iter(elsewhere)))
@@ -89,29 +93,17 @@ def to_numbers(
     cells: Any, decimal: str, is_angle: bool, read_word: Callable[[str], float | None] | None = None
 ) -> tuple[Floats, dict[int, str]]:
     """Numbers, NaN where missing or unreadable; and the unreadable cells by position."""
-    unreadable = {}
+    unreadable: dict[int, str] = {}
+    values: Floats | None
     if isinstance(cells, PlainCells):
         values, odd = cells.numbers(decimal)
         if len(odd):
             values[odd], among_odd = to_numbers(cells[odd], decimal, is_angle, read_word)
             unreadable = {int(odd[index]): text for index, text in among_odd.items()}
-    elif (quick := _quickly(cells, decimal)) is not None:
-        values = quick
     else:
-        values = np.full(len(cells), np.nan)
-        for index, cell in enumerate(cells):
-            text = clean(cell)
-            if text in MISSING_MARKS:
-                continue
-            number = _number(text, decimal if isinstance(cell, str) else ".")
-            if number is None and is_angle:
-                number = _angle(text)
-            if number is None and read_word:
-                number = read_word(text.replace(" ", "").replace("ー", "-"))
-            if number is None:
-                unreadable[index] = str(cell).strip()[:40]
-            else:
-                values[index] = number
+        values = _quickly(cells, decimal)
+        if values is None:
+            values, unreadable = _one_by_one(cells, decimal, is_angle, read_word)
     if (values <= _MISSING_NUMBERS[0]).any():
         values[np.isin(values, _MISSING_NUMBERS)] = np.nan
     return values, unreadable
@@ -124,6 +116,7 @@ def number_within(text: str) -> float:
 
 
 def _quickly(cells: Any, decimal: str) -> Floats | None:
+    """None unless every cell is empty, or is a number as Python writes it."""
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiu":
         return cells.astype(np.float64)
     try:
@@ -133,6 +126,27 @@ def _quickly(cells: Any, decimal: str) -> Floats | None:
     except (TypeError, ValueError):
         pass
     return None
+
+
+def _one_by_one(
+    cells: Any, decimal: str, is_angle: bool, read_word: Callable[[str], float | None] | None
+) -> tuple[Floats, dict[int, str]]:
+    values = np.full(len(cells), np.nan)
+    unreadable = {}
+    for index, cell in enumerate(cells):
+        text = clean(cell)
+        if text in MISSING_MARKS:
+            continue
+        number = _number(text, decimal if isinstance(cell, str) else ".")
+        if number is None and is_angle:
+            number = _angle(text)
+        if number is None and read_word:
+            number = read_word(text.replace(" ", "").replace("ー", "-"))
+        if number is None:
+            unreadable[index] = str(cell).strip()[:40]
+        else:
+            values[index] = number
+    return values, unreadable
 
 
 def _mark_shown(texts: Sequence[str]) -> str | None:
@@ -227,6 +241,7 @@ def _zone(name: str | None) -> tzinfo:
 
 
 def _day_first(texts: set[str], where: str) -> bool:
+    """Of dates with the year last: a number over 12 is a day, and dots put the day first."""
     dates = [match for text in sorted(texts) if (match := _YEAR_LAST.match(text))]
     if any(int(date[1]) > 12 or date[2] == "." for date in dates):
         return True
@@ -257,8 +272,11 @@ def _moment(text: str, day_first: bool) -> datetime:
         raise ValueError(text)
     if re.match(r"\d{4}-\d\d-\d\d[t ]\d\d:\d\d[\d:.]*(z|[+-][\d:]+)?$", text):
         return datetime.fromisoformat(text.upper())
+    # Japanese dates and times are put into forms that dateutil knows.
     text = _ERA.sub(lambda era: str(_ERA_STARTS[era[1]] + int(era[2].replace("元", "1"))), text, 1)
-    text = re.sub(r"\(.\)|[日秒]", " ", re.sub("[年月]", "/", re.sub("[時分]", ":", text)))
+    text = re.sub("[時分]", ":", text)
+    text = re.sub("[年月]", "/", text)
+    text = re.sub(r"\(.\)|[日秒]", " ", text)  # in the brackets is the day of the week
     text = re.sub(
         r"(午前|午後) ?([\d:.]+)",
         lambda match: match[2].rstrip(":") + ("PM" if match[1] == "午後" else "AM"),

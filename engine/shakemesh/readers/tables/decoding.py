@@ -46,7 +46,9 @@ def decode(file: InputFile, encoding: str | None = None) -> str:
 def as_ascii_lines(file: InputFile) -> bytes:
     """A numeric file's bytes, with plain line feeds, however an editor has re-saved it."""
     data = decode(file).encode("ascii", "replace") if marked_encoding(file.data) else file.data
-    return (data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data).lstrip()
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.lstrip()
 
 
 def marked_encoding(data: bytes) -> str | None:
@@ -54,6 +56,7 @@ def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
+    # In UTF-16, every second byte of Latin text is zero, and the others hardly ever are.
     even = data[0:4096:2].count(0)
     odd = data[1:4096:2].count(0)
     if max(even, odd) > min(len(data), 4096) // 8 and min(even, odd) * 4 < max(even, odd):
@@ -121,14 +124,14 @@ def rows_of_json(text: str, name: str) -> Iterator[tuple[int, Sequence[Any]]]:
     for number, entry in entries:
         if isinstance(entry, dict):
             yield number, list(map(entry.get, keys))
+        elif isinstance(entry, Unreadable):
+            yield number, [entry]
         else:
-            yield (
-                number,
-                [entry if isinstance(entry, Unreadable) else Unreadable("not an object")],
-            )
+            yield number, [Unreadable("not an object")]
 
 
 def json_objects(text: str, name: str) -> list[tuple[int, Any]]:
+    """Each row with its number: from an array, an object's one array of objects, or lines."""
     try:
         whole = parse_json(text, name, DECODER)
     except InputError:
@@ -150,6 +153,7 @@ def _line(line: str) -> Any:
 
 
 def _flattened(entry: Any) -> Any:
+    """A GeoJSON point, as its position and properties in one object. Anything else stays."""
     if not (isinstance(entry, dict) and entry.get("type") == "Feature"):
         return entry
     geometry = entry.get("geometry")
@@ -157,6 +161,7 @@ def _flattened(entry: Any) -> Any:
     position = geometry.get("coordinates") if isinstance(geometry, dict) else None
     if not (isinstance(position, list) and len(position) >= 2 and isinstance(position[0], str)):
         return _NOT_A_POINT
-    return {"lon": position[0], "lat": position[1]} | (
-        properties if isinstance(properties, dict) else {}
-    )
+    row = {"lon": position[0], "lat": position[1]}
+    if isinstance(properties, dict):
+        row |= properties
+    return row

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice, zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -24,7 +24,7 @@ from shakemesh.core.provenance import Digest
 from shakemesh.readers.files.opening import InputFile
 from shakemesh.readers.files.signatures import no_table
 from shakemesh.readers.tables import plain
-from shakemesh.readers.tables.decoding import decode
+from shakemesh.readers.tables.decoding import decode, rows_of_json
 from shakemesh.readers.tables.headers import Vocabulary, fold_unit
 from shakemesh.readers.tables.options import TableOptions
 
@@ -34,7 +34,10 @@ _ROWS_PER_CHUNK = 20_000  # cells are Python strings until converted, at 60 byte
 _ROWS_SEARCHED = 60  # for the header
 _LEAST_ROWS_OF_PROSE = 12  # a shorter text cannot be told from a table by its shape
 _CHARACTERS_SEARCHED = 200_000  # for the delimiter
+_CHARACTERS_AT_ONCE = 1_000_000
+_LEAST_KNOWN = 3  # a row that names this many columns is surely a header
 _DELIMITERS = (",", "\t", ";", "|", " ", "，", "、")
+_SOME_LINES = re.compile(rf"(?s).{{1,{_CHARACTERS_AT_ONCE}}}[^\n]*\n?")  # up to a line's end
 _NO_UNIT = re.compile(r"text|string|no\.?|number|count|ratio|unitless|dimensionless|なし|無次元")
 _PLAIN_UNIT = re.compile(rf"{_NO_UNIT.pattern}|units?|wkt|wgs84|[kcm]?m|deg(rees?)?|°|%|years?")
 
@@ -63,6 +66,13 @@ class RawTable:
     remarks: Sequence[str] = ()  # titles, and the comments met so far
 
 
+class _HeaderRow(NamedTuple):
+    """The likeliest header among a table's first rows."""
+
+    known: int  # how many columns it names
+    at: int  # which of those rows it is
+
+
 def grid_of_frame(frame: pd.DataFrame) -> RawTable:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
@@ -77,7 +87,7 @@ def grid_of_frame(frame: pd.DataFrame) -> RawTable:
 
 
 def grid_of_file(file: InputFile, vocabulary: Vocabulary, options: TableOptions) -> RawTable:
-    if file.data.startswith(b"PK\x03\x04"):
+    if file.data.startswith(b"PK\x03\x04"):  # a ZIP archive, as a workbook is
         from shakemesh.readers.tables.xlsx import sheets_of
 
         return _best_sheet(file, sheets_of(file, options.sheet), vocabulary)
@@ -89,30 +99,27 @@ def grid_of_file(file: InputFile, vocabulary: Vocabulary, options: TableOptions)
     if re.match(r"\s*<[?!a-zA-Z][^>]*>\s*<", text):
         raise InputError(f"{file.name} is XML or HTML, but not of a kind that shakemesh reads")
     if re.match(r"\s*(\{|\[\s*[{\]])", text):
-        from shakemesh.readers.tables.decoding import rows_of_json
-
         rows = rows_of_json(text, file.name)
         return _raw_table(file.digest, [next(rows)], 0, rows, vocabulary)
     return _delimited(file, text, vocabulary)
 
 
 def _delimited(file: InputFile, text: str, vocabulary: Vocabulary) -> RawTable:
-    def fit(delimiter: str) -> tuple[int, int]:
-        rows = _split(text[:_CHARACTERS_SEARCHED], delimiter, file.name, check=False)
-        return _header_row(list(islice(rows, _ROWS_SEARCHED)), vocabulary)
+    beginning = text[:_CHARACTERS_SEARCHED]
+    fits = {}
+    for mark in _DELIMITERS:
+        if mark == "," or mark in beginning:
+            first_rows = islice(_split(beginning, mark, file.name, check=False), _ROWS_SEARCHED)
+            fits[mark] = _header_row(list(first_rows), vocabulary)
 
-    fits = {
-        mark: fit(mark)
-        for mark in _DELIMITERS
-        if mark == "," or mark in text[:_CHARACTERS_SEARCHED]
-    }
-    # Spaces also split a header such as "lon, lat", so they are the last resort.
-    delimiter = max(
-        fits, key=lambda mark: min(fits[mark][0], 1.5) if mark == " " else fits[mark][0]
-    )
+    def merit(mark: str) -> float:
+        # Spaces also split a header such as "lon, lat". So they lose to any mark that finds two.
+        return min(fits[mark].known, 1.5) if mark == " " else fits[mark].known
+
+    delimiter = max(fits, key=merit)
     rows = _split(text, delimiter, file.name, check=True)
     known, header_at = fits[delimiter]
-    if known < 3 and not any(_is_tabular(text, mark, fits[mark]) for mark in fits):
+    if known < _LEAST_KNOWN and not any(_is_tabular(beginning, mark, fits[mark]) for mark in fits):
         raise no_table(file)
     top = list(islice(rows, header_at + 1))
     data = _long_text(file, text, delimiter)
@@ -124,7 +131,7 @@ def _long_text(file: InputFile, text: str, delimiter: str) -> bytes | None:
     """As UTF-8, if the table is long and the quick path can find its lines and cells."""
     if delimiter == " " or not delimiter.isascii():
         return None
-    if not next(islice(re.finditer("\n", text), plain.LEAST_ROWS, None), None):
+    if not _has_more_lines_than(text, plain.LEAST_ROWS):
         return None
     if "\r" in text and re.search("\r(?!\n)", text):
         return None
@@ -136,6 +143,16 @@ def _long_text(file: InputFile, text: str, delimiter: str) -> bytes | None:
         return None
 
 
+def _has_more_lines_than(text: str, most: int) -> bool:
+    """It counts no farther than it must."""
+    count = 0
+    for start in range(0, len(text), _CHARACTERS_AT_ONCE):
+        count += text.count("\n", start, start + _CHARACTERS_AT_ONCE)
+        if count > most:
+            return True
+    return False
+
+
 def _long_batches(
     data: bytes, delimiter: str, name: str, first_row: int, width: int
 ) -> Iterator[Batch]:
@@ -143,14 +160,18 @@ def _long_batches(
 
     def batches() -> Iterator[Batch]:
         stream = io.BytesIO(data)
-        line = sum(1 for _ in islice(stream, first_row - 1))
-        while (start := stream.tell()) < len(data):
-            if found := plain.plain_rows(data, start, delimiter, width, _ROWS_PER_CHUNK):
+        line = sum(1 for _ in islice(stream, first_row - 1))  # passes over the lines before it
+        while stream.tell() < len(data):
+            start = stream.tell()
+            found = plain.plain_rows(data, start, delimiter, width, _ROWS_PER_CHUNK)
+            if found:
                 yield Chunk(line + 1 + found.lines_before, found.columns, {})
                 stream.seek(found.end)
                 line += found.lines
             else:
-                rows = _rows(map(bytes.decode, stream), delimiter, name, True, line)
+                rows = _rows(
+                    map(bytes.decode, stream), delimiter, name, check=True, lines_before=line
+                )
                 yield list(islice(rows, _ROWS_PER_CHUNK))
                 line += data.count(b"\n", start, stream.tell())
 
@@ -160,12 +181,10 @@ def _long_batches(
     return batches()
 
 
-def _is_tabular(text: str, delimiter: str, fit: tuple[int, int]) -> bool:
+def _is_tabular(text: str, delimiter: str, fit: _HeaderRow) -> bool:
     """Whether the rows under the likeliest header are about as wide as it, and it is of words."""
     known, header_at = fit
-    rows = [
-        cells for _, cells in islice(_split(text[:_CHARACTERS_SEARCHED], delimiter, "", False), 200)
-    ]
+    rows = [cells for _, cells in islice(_split(text, delimiter, "", check=False), 200)]
     if len(rows) < header_at + _LEAST_ROWS_OF_PROSE:
         return True
     header, *below = rows[header_at:] if known else rows[:20]
@@ -177,7 +196,7 @@ def _is_tabular(text: str, delimiter: str, fit: tuple[int, int]) -> bool:
 
 def _split(text: str, delimiter: str, name: str, check: bool) -> Iterator[Row]:
     # In parts, since StringIO takes four bytes for each character.
-    parts = (match[0] for match in re.finditer(r"(?s).{1,1000000}[^\n]*\n?", text))
+    parts = (match[0] for match in _SOME_LINES.finditer(text))
     lines: Iterable[str] = chain.from_iterable(io.StringIO(part, newline="") for part in parts)
     if delimiter == " ":
         lines = (line.strip() for line in lines)
@@ -187,6 +206,7 @@ def _split(text: str, delimiter: str, name: str, check: bool) -> Iterator[Row]:
 def _rows(
     lines: Iterable[str], delimiter: str, name: str, check: bool, lines_before: int = 0
 ) -> Iterator[Row]:
+    """The rows that are not empty. Without `check`, a fault in the quotes only ends them."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = lines_before
     unclosed = "a quotation mark is never closed"
@@ -211,8 +231,7 @@ def _holds_a_row(cell: str, delimiter: str) -> bool:
     return cell.count(delimiter) - in_prose >= 3
 
 
-def _header_row(rows: list[Row], vocabulary: Vocabulary) -> tuple[int, int]:
-    """How many columns the likeliest header row names, and which row that is."""
+def _header_row(rows: list[Row], vocabulary: Vocabulary) -> _HeaderRow:
     most_known = 0
     header_at = 0
     for index, (_, cells) in enumerate(rows):
@@ -221,9 +240,9 @@ def _header_row(rows: list[Row], vocabulary: Vocabulary) -> tuple[int, int]:
         if len(known) > most_known:
             most_known = len(known)
             header_at = index
-        if most_known >= 3 and index > header_at + 3:
+        if most_known >= _LEAST_KNOWN and index > header_at + 3:
             break
-    return most_known, header_at
+    return _HeaderRow(most_known, header_at)
 
 
 def _best_sheet(
@@ -236,8 +255,8 @@ def _best_sheet(
     tables = [name for name, (known, _) in fits.items() if known >= 2]
     if len(tables) > 1:
         raise InputError(f"{file.name} has tables on sheets {', '.join(tables)}: state the sheet")
-    name = max(fits, key=lambda name: fits[name][0])
-    return _raw_table(file.digest, tops[name], fits[name][1], sheets[name], vocabulary)
+    name = max(fits, key=lambda name: fits[name].known)
+    return _raw_table(file.digest, tops[name], fits[name].at, sheets[name], vocabulary)
 
 
 def _raw_table(
@@ -248,15 +267,21 @@ def _raw_table(
     vocabulary: Vocabulary,
     batches_from: Callable[[int, int], Iterator[Batch]] | None = None,
 ) -> RawTable:
-    """`batches_from` takes the first row's number and the width, and is quicker than `rest`."""
+    """From the first rows, among which is the header, and the rest.
+
+    `batches_from` takes the first row's number and the width, and is quicker than `rest`.
+    """
     if not top:
         raise InputError(f"{digest.name} is empty")
     if len(top) == header_at + 1:  # the row below may be the header's second
         top = [*top, *islice(rest, 1)]
-    headers = _texts(top[header_at][1])
+    texts = [_texts(cells) for _, cells in top]
+    headers = texts[header_at]
     first_at = header_at
+    # The header may be this row and the one above it, or this row and the one below.
     for upper in range(max(header_at - 1, 0), min(header_at + 1, len(top) - 1)):
-        if joined := _two_rows(_texts(top[upper][1]), _texts(top[upper + 1][1]), vocabulary):
+        joined = _two_rows(texts[upper], texts[upper + 1], vocabulary)
+        if joined:
             headers = joined
             first_at = upper
             header_at = upper + 1
@@ -267,8 +292,11 @@ def _raw_table(
         raise InputError(f"{digest.name} is over the limit of {MOST_COLUMNS} columns")
     titles = [" ".join(str(c) for c in cells if c) for _, cells in top[:first_at]]
     rows = chain(top[header_at + 1 :], rest)
-    if first := next(rows, None):
-        if with_units := _with_unit_row(headers, first[1], vocabulary):
+    first = next(rows, None)
+    if first:
+        _, first_cells = first
+        with_units = _with_unit_row(headers, first_cells, vocabulary)
+        if with_units:
             headers = with_units
         else:
             rows = chain([first], rows)
@@ -298,8 +326,11 @@ def _two_rows(upper: list[str], lower: list[str], vocabulary: Vocabulary) -> lis
     names = list(filter(None, lower))
     is_grouped = len(names) > len(set(names))
     for above, below in pairs:
-        group = above or group
-        headers.append(f"{group} {below}" if below and is_grouped else below or above)
+        group = above or group  # a group's name stands over its first column alone
+        if below and is_grouped:
+            headers.append(f"{group} {below}")
+        else:
+            headers.append(below or above)
     return headers
 
 
@@ -332,6 +363,7 @@ def _within_limit(batches: Iterator[Batch], name: str) -> Iterator[Batch]:
 
 
 def _chunks(batches: Iterator[Batch], width: int, remarks: list[str]) -> Iterator[Chunk]:
+    """Turn rows into columns. Blank rows are left out, and comments are added to `remarks`."""
     for batch in batches:
         if isinstance(batch, Chunk):
             yield batch
@@ -340,22 +372,23 @@ def _chunks(batches: Iterator[Batch], width: int, remarks: list[str]) -> Iterato
         widths = {}
         table: list[Sequence[Any]] = []
         for number, cells in batch:
-            filled = None if len(cells) == width and _is_filled(cells[-1]) else _filled(cells)
-            if filled == [] or (filled == [0] and str(cells[0]).lstrip().startswith("#")):
-                if filled:
+            is_whole = len(cells) == width and _is_filled(cells[-1])
+            if not is_whole:
+                filled = [index for index, cell in enumerate(cells) if _is_filled(cell)]
+                if not filled:
+                    continue
+                if filled == [0] and str(cells[0]).lstrip().startswith("#"):
                     remarks.append(str(cells[0]))
-                continue  # blank, or a comment
-            if len(cells) < width or (filled and filled[-1] >= width):
-                widths[len(table)] = len(cells)
+                    continue
+                if len(cells) < width or filled[-1] >= width:
+                    widths[len(table)] = len(cells)
+                padding = [""] * (width - len(cells))
+                cells = [*cells[:width], *padding]
             numbers.append(number)
-            table.append(cells if len(cells) == width else [*cells, *[""] * width][:width])
+            table.append(cells)
         if table:
             yield Chunk(numbers, list(zip(*table, strict=True)), widths)
 
 
 def _is_filled(cell: Any) -> bool:
     return cell is not None and not (isinstance(cell, str) and not cell.strip())
-
-
-def _filled(cells: Sequence[Any]) -> list[int]:
-    return [index for index, cell in enumerate(cells) if _is_filled(cell)]

@@ -18,18 +18,24 @@ from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.specs import ColumnSpec, MeasureSpecs
 
 _BRACKETED_END = re.compile(r"(.*?)[\s_]*[(\[{<【]([^()\[\]]*)[)\]}>】]")
+# What follows the name of a spectrum: its period, and perhaps its damping, as in "(T=0.3s, h=5%)".
 _PERIOD = re.compile(
     r"[\s_(\[]*(?:t\s*=?\s*)?(\d+(?:[.,p]\d+)?|\.\d+)\s*(?:sec|s|秒)?"
     r"(?:[\s_,;]+h\s*=?\s*(\d+(?:\.\d+)?)\s*%?)?[)\]]?"
 )
 _LONGEST_HEADER = 200  # in characters; a longer cell is prose
+CHOSEN = -1  # the rank of a header that the settings name
 GENERIC = 500  # the rank of a spelling that may mean something else
 LAST_RESORT = 1000  # the rank of a header that counts only if nothing else gives its column
+ZONE_UNITS = ("utc", "jst", "gmt")  # what a header of times may state as its unit
+_MOST_VOCABULARIES = 64  # that are kept between calls
 _CLASS_HEADERS = ("震度", "震度階級", "震度階", "shindo", "jmaclass", "intensityclass")
 
 
 @dataclass(frozen=True)
 class Header:
+    """What one header seems to say."""
+
     spec: ColumnSpec
     unit: str  # as stated, folded; "" for none
     rank: int  # lower for a spelling that more surely means this spec
@@ -62,13 +68,11 @@ class Vocabulary:
         if measures:
             scalars = (m for m in MEASURES.values() if not m.is_spectrum)
             self._specs |= {m.name: measures(Column(m.name)) for m in scalars}
-        self._by_spelling = {
-            _squeeze(spelling): (spec, rank)
-            for spec in self._specs.values()
-            for rank, spelling in enumerate(
-                (spec.name, *(spec.column.measure.spellings if spec.column else spec.spellings))
-            )
-        }
+        self._by_spelling: dict[str, tuple[ColumnSpec, int]] = {}  # each with its rank
+        for spec in self._specs.values():
+            spellings = spec.column.measure.spellings if spec.column else spec.spellings
+            for rank, spelling in enumerate((spec.name, *spellings)):
+                self._by_spelling[_squeeze(spelling)] = (spec, rank)
         for spec in self._specs.values():
             self._by_spelling |= dict.fromkeys(map(_squeeze, spec.generic), (spec, GENERIC))
         if measures:
@@ -92,31 +96,45 @@ class Vocabulary:
         text = fold(header)
         if spec := self.mapped.get(text):
             units = (unit for _, unit, _ in _names_and_units(text) if unit in spec.units)
-            return Header(spec, next(units, ""), -1)
+            return Header(spec, next(units, ""), CHOSEN)
         for name, unit, bracketed in _names_and_units(text.lstrip("#").strip()):
             found = self._by_spelling.get(_squeeze(name)) or self._spectrum(name)
-            if found and found[0] in self.declined:
+            if found is None:
                 continue
+            spec, rank = found
             # `pga_ns` is another column, but `pga (ft/s2)` is this one in a unit to refuse.
-            if found and (bracketed or not unit or unit in found[0].units or _is_zone(unit)):
-                return Header(found[0], unit, found[1])
+            is_unit = bracketed or not unit or unit in spec.units or unit in ZONE_UNITS
+            if is_unit and spec not in self.declined:
+                return Header(spec, unit, rank)
         return None
 
     def _spectrum(self, name: str) -> tuple[ColumnSpec, int] | None:
         # ShakeMap's psa03 means 0.3 s, in %g: too easy to misread, so it has to be mapped.
         if not self._measures or re.fullmatch(r"psa\d\d|s[av]_?0\d+", name):
             return None
-        for measure in (m for m in MEASURES.values() if m.is_spectrum):
-            for prefix in (measure.name, *measure.spellings):
-                match = _PERIOD.fullmatch(name, len(prefix)) if name.startswith(prefix) else None
-                if match and (period_s := float(re.sub("[,p]", ".", match[1]))) > 0:
-                    if re.fullmatch(r"s[av]_\d+(\.\d+)?(_h[1-9]\d*)?", name):
-                        return self._measures(Column.parse(name)), 0
-                    damping = float(match[2] or measure.default_damping_percent or 0)
-                    if damping < 1 and "%" not in name:  # a ratio, such as 0.05
-                        damping *= 100
-                    return self._measures(Column(measure.name, period_s, round(damping, 6))), 0
-        return None
+        column = _spectral_column(name)
+        return (self._measures(column), 0) if column else None
+
+
+def _spectral_column(name: str) -> Column | None:
+    """The column that a name such as `sa(0.3s)` means."""
+    for measure in MEASURES.values():
+        if not measure.is_spectrum:
+            continue
+        for prefix in (measure.name, *measure.spellings):
+            match = _PERIOD.fullmatch(name, len(prefix)) if name.startswith(prefix) else None
+            if match is None:
+                continue
+            period_s = float(re.sub("[,p]", ".", match[1]))
+            if period_s == 0:
+                continue
+            if re.fullmatch(r"s[av]_\d+(\.\d+)?(_h[1-9]\d*)?", name):  # our own spelling
+                return Column.parse(name)
+            damping = float(match[2] or measure.default_damping_percent or 0)
+            if damping < 1 and "%" not in name:  # a ratio, such as 0.05
+                damping *= 100
+            return Column(measure.name, period_s, round(damping, 6))
+    return None
 
 
 def _names_and_units(text: str) -> Iterator[tuple[str, str, bool]]:
@@ -132,18 +150,16 @@ def _squeeze(name: str) -> str:
     return re.sub(r"[\s_.\-]", "", name)
 
 
-def _is_zone(unit: str) -> bool:
-    return unit in ("utc", "jst", "gmt")
-
-
 def vocabulary_for(
     specs: Sequence[ColumnSpec], options: TableOptions, measures: MeasureSpecs
 ) -> Vocabulary:
     """Kept between calls: a live service reads the same headers thousands of times."""
     key = tuple(map(id, specs)), tuple(options.columns.items()), measures
-    if held := _VOCABULARIES.get(key):
-        return held[0]
-    if len(_VOCABULARIES) > 64:
+    held = _VOCABULARIES.get(key)
+    if held:
+        vocabulary, _ = held
+        return vocabulary
+    if len(_VOCABULARIES) > _MOST_VOCABULARIES:
         _VOCABULARIES.clear()
     vocabulary = Vocabulary(specs, options, measures)
     # The specs are kept too, so that no other object can take their ids.

@@ -1,8 +1,16 @@
-"""The quick path through a long table: its cells stay bytes until it is known what they hold."""
+"""The quick path through a long table: its cells stay bytes until it is known what they hold.
+
+Most of the time in reading a table goes into making a Python string of every cell. So here a kernel
+only notes where each cell starts and ends, and a column of such spans is a `PlainCells`. If it
+turns out to hold numbers, they are read straight from the bytes. If it holds texts, a string is
+made of each distinct one. To all other code it is a list of texts, so the rows and the messages are
+those of the general path.
+
+The kernels are imported only where they are used, since a short table should not wait for numba.
+"""
 
 import csv
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,51 +19,59 @@ from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 
 # Shorter tables are read in less time than the kernels take to load, or to compile.
 LEAST_ROWS = 50_000
-_SHAPES_AT_ONCE = 20_000
+_SHAPES_AT_ONCE = 20_000  # this bounds the working memory
+_SHORTEST_VERTEX_BYTES = len("1 2,")
+_FEW_TEXTS = 2000  # to give all of so few is quicker than to search the cells
 _SHAPE_WORDS = b"POINT", b"LINESTRING", b"MULTILINESTRING"  # in the order of the kernel's kinds
+
+
+class DistinctTexts(NamedTuple):
+    """A column's cells, as their texts and an index into those."""
+
+    codes: Ints  # for each cell
+    texts: list[str]  # a few may be here more than once
+    are_bare: bool  # all are in ASCII, with no quote in them and no space at either end
+
+    def of_each_cell(self) -> Iterator[str]:
+        return map(self.texts.__getitem__, self.codes.tolist())
 
 
 class PlainCells(Sequence[str]):
     """Some of a column. It serves as the list of texts that csv.reader would have given."""
 
     def __init__(self, text: bytes, spans: Ints) -> None:
+        """`spans` has each cell's start and end in `text`, which is the whole file."""
         self._text = np.frombuffer(text, np.uint8)
         self._spans = spans
+        self._distinct: DistinctTexts | None = None
 
     def __len__(self) -> int:
         return len(self._spans)
 
     def __getitem__(self, rows: Any) -> Any:
         if isinstance(rows, slice | np.ndarray):
-            codes, texts = self._gather(np.ascontiguousarray(self._spans[rows]))
-            return list(map(texts.__getitem__, codes.tolist()))
-        codes, texts = self.distinct
-        return texts[codes[rows]]
+            spans = np.ascontiguousarray(self._spans[rows])
+            return list(self._gather(spans).of_each_cell())
+        distinct = self.distinct()
+        return distinct.texts[distinct.codes[rows]]
 
     def __iter__(self) -> Iterator[str]:
-        codes, texts = self.distinct
-        return map(texts.__getitem__, codes.tolist())
+        return self.distinct().of_each_cell()
 
-    @cached_property
-    def distinct(self) -> tuple[Ints, list[str]]:
-        """For each cell, where it is in the list of texts, which seldom holds one twice."""
-        return self._gather(self._spans)
+    def distinct(self) -> DistinctTexts:
+        if self._distinct is None:
+            self._distinct = self._gather(self._spans)
+        return self._distinct
 
     def texts_starting_with(self, first_bytes: bytes) -> list[str]:
         """At least one of each such text. There may be others among them."""
+        if self._distinct is not None and len(self._distinct.texts) <= _FEW_TEXTS:
+            return self._distinct.texts
         is_wanted = np.zeros(256, bool)
         is_wanted[list(first_bytes)] = True
-        rows = np.flatnonzero(is_wanted.take(self._text.take(self._spans[:, 0], mode="clip")))
-        if "distinct" in vars(self) and len(self.distinct[1]) < len(rows):  # known already
-            return self.distinct[1]
-        return self._gather(self._spans.take(rows, axis=0))[1]
-
-    def has_padding(self) -> bool:
-        """Whether a cell begins or ends with a space or a control character."""
-        starts, ends = self._spans.T
-        first = self._text.take(starts, mode="clip")
-        last = self._text.take(ends - 1)
-        return bool(np.any((np.minimum(first, last) <= ord(" ")) & (ends > starts)))
+        own_first_bytes = self._text.take(self._spans[:, 0], mode="clip")
+        rows = np.flatnonzero(is_wanted.take(own_first_bytes))
+        return self._gather(self._spans.take(rows, axis=0)).texts
 
     def numbers(self, decimal: str) -> tuple[Floats, Ints]:
         """Those that are plainly written, and the rows of the others."""
@@ -66,21 +82,26 @@ class PlainCells(Sequence[str]):
         read_numbers(self._text, self._spans, ord(decimal), values, is_odd)
         return values, np.flatnonzero(is_odd)
 
-    def _gather(self, spans: Ints) -> tuple[Ints, list[str]]:
+    def _gather(self, spans: Ints) -> DistinctTexts:
         from shakemesh.readers.tables.kernels import gather_distinct
 
-        slots = np.full(2 << len(spans).bit_length(), -1, np.int64)
+        if not len(spans):
+            return DistinctTexts(np.empty(0, np.int64), [], True)
+        slot_count = 2 ** (len(spans).bit_length() + 1)  # so that over half of them stay free
+        slots = np.full(slot_count, -1, np.int32)
         codes = np.empty(len(spans), np.int64)
-        out = np.empty(int(np.sum(spans[:, 1] - spans[:, 0])) + len(spans), np.uint8)
-        used = gather_distinct(self._text, spans, slots, codes, out)
-        return codes, str(out[: used - 1].data, "utf-8").split("\n") if used else []
+        cell_bytes = int(np.sum(spans[:, 1] - spans[:, 0]))
+        out = np.empty(cell_bytes + len(spans), np.uint8)
+        used, are_bare = gather_distinct(self._text, spans, slots, codes, out)
+        lines = str(out[: used - 1].data, "utf-8")  # without the last line feed
+        return DistinctTexts(codes, lines.split("\n"), are_bare)
 
 
 class PlainRows(NamedTuple):
     columns: list[PlainCells]
-    lines_before: Ints  # each row, from where the search began
-    lines: int
-    end: int  # in the text
+    lines_before: Ints  # how many lie before each row, from where the search began
+    lines: int  # how many were passed, with the empty ones
+    end: int  # where the next begins in the text
 
 
 def plain_rows(text: bytes, start: int, delimiter: str, width: int, most: int) -> PlainRows | None:
@@ -99,9 +120,8 @@ def plain_rows(text: bytes, start: int, delimiter: str, width: int, most: int) -
     )
     if count == NOT_PLAIN:
         return None
-    return PlainRows(
-        [PlainCells(text, own[:count]) for own in spans], lines_before[:count], lines, end
-    )
+    columns = [PlainCells(text, own[:count]) for own in spans]
+    return PlainRows(columns, lines_before[:count], lines, end)
 
 
 def line_count(text: bytes) -> int:
@@ -114,7 +134,7 @@ class Drawing(NamedTuple):
     """A table's points and lines."""
 
     lonlat: Floats  # vertices x 2
-    part_of: Ints  # for each vertex
+    part_of: Ints  # for each vertex: a part is a point, or an unbroken line
     row_of: Ints  # for each part
     is_line: Flags  # for each row
 
@@ -123,22 +143,25 @@ def plain_drawing(wkt: Texts) -> Drawing | None:
     """If every text is a flat POINT, LINESTRING or MULTILINESTRING."""
     from shakemesh.readers.tables.kernels import NOT_PLAIN, POINT, read_shapes
 
+    # Each word is a row of bytes, filled up with zeros.
     words = np.array(_SHAPE_WORDS, "S16").view(np.uint8).reshape(len(_SHAPE_WORDS), -1)
     kinds = np.empty((len(wkt), 2), np.int64)
+    kind = kinds[:, 0]
+    part_count = kinds[:, 1]
     all_lonlat = []
     all_part_of = []
     parts = 0
     for start in range(0, len(wkt), _SHAPES_AT_ONCE):
         rows = slice(start, start + _SHAPES_AT_ONCE)
         text = np.frombuffer("\n".join(wkt[rows].tolist()).encode(), np.uint8)
-        lonlat = np.empty((len(text) // 4, 2))  # "1 2," is the shortest vertex
+        lonlat = np.empty((len(text) // _SHORTEST_VERTEX_BYTES, 2))
         part_of = np.empty(len(lonlat), np.int64)
         count = read_shapes(text, words, lonlat, part_of, kinds[rows])
         if count == NOT_PLAIN:
             return None
         all_lonlat.append(lonlat[:count].copy())
         all_part_of.append(part_of[:count] + parts)
-        parts += int(kinds[rows, 1].sum())
-    row_of = np.repeat(np.arange(len(wkt)), kinds[:, 1])
-    is_line = kinds[:, 0] != POINT
+        parts += int(part_count[rows].sum())
+    row_of = np.repeat(np.arange(len(wkt)), part_count)
+    is_line = kind != POINT
     return Drawing(np.concatenate(all_lonlat), np.concatenate(all_part_of), row_of, is_line)

@@ -20,24 +20,26 @@ def has_positions(table: Table) -> bool:
 def read_positions(table: Table, required: bool = True) -> tuple[Floats, Floats]:
     """Longitude and latitude, NaN where unusable. Such rows get a problem."""
     crs = parse_crs(table.options.crs or WGS84)
-    pairs = (*_PAIRS[1:], _PAIRS[0]) if crs.is_projected else _PAIRS
-    east, north = next((p for p in pairs if p[0] in table and p[1] in table), _PAIRS[0])
+    east, north = _pair_of(table, crs)
     table.require(east, north)
     lon = table.numbers(east).copy()
     lat = table.numbers(north).copy()
-    blank = np.isnan(lon) & np.isnan(lat) & (not required)
-    for name in (east, north):
-        table.reject(np.isnan(table.numbers(name)) & ~blank, f"column {name} is empty")
+    may_be_blank = np.zeros(len(table), bool) if required else np.isnan(lon) & np.isnan(lat)
+    table.reject(np.isnan(lon) & ~may_be_blank, f"column {east} is empty")
+    table.reject(np.isnan(lat) & ~may_be_blank, f"column {north} is empty")
     if crs.is_projected and east == "x" and crs.axis_info[0].direction == "north":
         raise InputError(
             f"{table.name}: in {crs.name} surveyors' x runs north, but a GIS's x runs east; "
             "call the columns easting and northing, or map them with the columns setting"
         )
+    if not table.options.crs and _are_all_degrees(lon, lat):
+        return lon, lat
     if not crs.is_projected:
         _check_degrees(table, lon, lat)
     if table.options.crs:
         lon, lat = to_wgs84(crs, lon, lat)
-        table.reject(~np.isfinite(lon + lat) & ~blank, f"the position lies outside {crs.name}")
+        is_lost = ~np.isfinite(lon + lat) & ~may_be_blank
+        table.reject(is_lost, f"the position lies outside {crs.name}")
     unusable = ~((np.abs(lat) <= 90) & (lon >= -180) & (lon <= 360))
     lon[unusable] = np.nan
     lat[unusable] = np.nan
@@ -50,6 +52,21 @@ def to_wgs84(crs: pyproj.CRS, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     transformer = pyproj.Transformer.from_crs(crs, _JGD2000 if tokyo else WGS84, always_xy=True)
     lon, lat = transformer.transform(x.tolist(), y.tolist())
     return np.array(lon), np.array(lat)
+
+
+def _pair_of(table: Table, crs: pyproj.CRS) -> tuple[str, str]:
+    """The columns that hold the position. With a projection, lon and lat are the last choice."""
+    degrees, *others = _PAIRS
+    for east, north in [*others, degrees] if crs.is_projected else _PAIRS:
+        if east in table and north in table:
+            return east, north
+    return degrees
+
+
+def _are_all_degrees(lon: Floats, lat: Floats) -> bool:
+    """False if any is NaN."""
+    is_lon_sound = lon.min(initial=0) >= -180 and lon.max(initial=0) <= 360
+    return bool(is_lon_sound and lat.min(initial=0) >= -90 and lat.max(initial=0) <= 90)
 
 
 def _check_degrees(table: Table, lon: Floats, lat: Floats) -> None:

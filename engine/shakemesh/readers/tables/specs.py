@@ -15,9 +15,9 @@ class ColumnSpec:
     name: str
     kind: Literal["text", "number", "time"]
     spellings: tuple[str, ...] = ()  # folded, best first
-    units: Mapping[str, float] = field(default_factory=dict)
-    valid: tuple[float, float] | None = None
-    unit: str = ""
+    units: Mapping[str, float] = field(default_factory=dict)  # each one's factor to ours
+    valid: tuple[float, float] | None = None  # the lowest and the highest value, in our unit
+    unit: str = ""  # ours, for messages
     column: Column | None = None  # set for measures
     read_word: Callable[[str], float | None] | None = None  # for folded cells that are no number
     # Spellings that may mean something else. They yield to any other, and the reader vets them.

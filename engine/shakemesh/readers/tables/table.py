@@ -1,7 +1,7 @@
 """A table read into typed columns, with each bad row's problem.
 
 A reader lists the columns that it wants, as `ColumnSpec`s. `read_table` then finds the header and
-the raw cells (`grid.py`), decides which header is which spec (`binding.py`), converts the cells to
+the raw cells (`grid.py`), decides which header is which spec (`headers.py`), converts the cells to
 our units, finds the rows that only sum up the others, and checks ranges. A bad row is kept, with
 its first problem in words: each reader decides whether to set it aside or to stop.
 """
@@ -36,68 +36,36 @@ from shakemesh.readers.tables.cells import (
 )
 from shakemesh.readers.tables.decoding import Unreadable
 from shakemesh.readers.tables.grid import MOST_COLUMNS, Chunk, RawTable, grid_of_file, grid_of_frame
-from shakemesh.readers.tables.headers import Vocabulary, fold, vocabulary_for
+from shakemesh.readers.tables.headers import ZONE_UNITS, Vocabulary, fold, vocabulary_for
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.plain import PlainCells
 from shakemesh.readers.tables.specs import ColumnSpec, MeasureSpecs
 from shakemesh.readers.tables.usage import note_usage
 
-_WORDS = (
+TableInput = PathLike | pd.DataFrame | InputFile
+
+_MOST_ROWS_EXAMINED = 200  # of a chunk's bad rows, for a second header
+_A_TOTAL = Intended("it is a total or an average of other rows")
+_LONGEST_CLOCK = 15  # characters; a longer cell is a whole date and time
+_TOTAL_WORDS = (
     "層厚合計", "掘進長", "総掘進長", "total depth", "total thickness",
     "合計", "合 計", "合\u3000計", "総計", "小計", "総合計", "計", "平均",
     "total", "totals", "subtotal", "grand total", "average",
 )  # fmt: skip
 # Spelt out in advance, since to fold every cell of a long table would be slow.
-_AS_TYPED = frozenset(
+_TOTALS_AS_TYPED = frozenset(
     pattern.format(cased)
-    for word in _WORDS
+    for word in _TOTAL_WORDS
     for cased in (word, word.upper(), word.title(), word.capitalize())
     for pattern in ("{}", " {}", "{} ", " {} ", "{}:", "{}：", "({})", "（{}）", "【{}】")
 )
-_FIRST_BYTES = bytes({word.encode()[0] for word in _AS_TYPED})
-
-
-def total_rows(chunk: Chunk, bindings: Mapping[str, Binding], faulty: Iterable[int]) -> list[int]:
-    """The word is a row's name or soil, or the first thing in a row that has no position."""
-    numeric = {binding.index for binding in bindings.values() if binding.spec.kind == "number"}
-    rows = set(faulty)  # a word among numbers has made its row one of these
-    for index, cells in enumerate(chunk.columns):
-        if index not in numeric and _has_a_word(cells):
-            rows.update(row for row, cell in enumerate(cells) if _is_a_word(cell))
-    naming = [bindings[name].index for name in ("station", "id", "soil") if name in bindings]
-    placing = [bindings[name].index for name in ("lon", "x", "easting") if name in bindings]
-
-    def is_total(row: int) -> bool:
-        cells = [column[row] for column in chunk.columns]
-        filled = [index for index, cell in enumerate(cells) if clean(cell) not in MISSING_MARKS]
-        is_placed = any(index in filled and not _is_a_word(cells[index]) for index in placing)
-        return any(_is_a_word(cells[index]) for index in naming + ([] if is_placed else filled[:1]))
-
-    return sorted(filter(is_total, rows))
-
-
-def _has_a_word(cells: Any) -> bool:
-    if isinstance(cells, np.ndarray) and cells.dtype.kind not in "OU":
-        return False
-    if isinstance(cells, PlainCells):
-        cells = cells.texts_starting_with(_FIRST_BYTES)
-    with suppress(TypeError):  # a cell of JSON may be a list
-        return not _AS_TYPED.isdisjoint(cells)
-    return True
-
-
-def _is_a_word(cell: Any) -> bool:
-    return isinstance(cell, str) and cell in _AS_TYPED
-
-
-TableInput = PathLike | pd.DataFrame | InputFile
-
-_MOST_ROWS_EXAMINED = 200  # of a chunk's bad rows, for a second header
-_A_TOTAL = Intended("it is a total or an average of other rows")
+_FIRST_BYTES_OF_TOTALS = bytes({word.encode()[0] for word in _TOTALS_AS_TYPED})
 
 
 @dataclass
 class Table:
+    """Every row of a file. A column goes by its spec's name, whatever its header was."""
+
     digest: Digest
     options: TableOptions
     headers: list[str]
@@ -177,13 +145,19 @@ def read_table(
     claims_of: Callable[[RawTable], Mapping[int, HeaderClaim]] | None = None,
     totals: Literal["skip", "set aside", "read"] = "skip",
 ) -> Table:
+    """Read the `wanted` columns, and with `measures` also any column that names a measure.
+
+    `keep_typed` keeps every cell's text as well. `claims_of` gives the meaning of the headers of a
+    published layout. `totals` says what becomes of rows that sum up the others.
+    """
     vocabulary = vocabulary_for([*wanted, specs.UNIT], options, measures)
     if isinstance(source, pd.DataFrame):
         grid = grid_of_frame(source)
     else:
         file = source if isinstance(source, InputFile) else InputFile.read(source)
         grid = grid_of_file(file, vocabulary, options)
-    bindings = bind(grid, vocabulary, options, claims_of(grid) if claims_of else None)
+    claims = claims_of(grid) if claims_of else None
+    bindings = bind(grid.digest.name, grid.headers, vocabulary, options, claims)
     if len(bindings) < 2:  # before its reader blames a missing column
         refuse_other_format(source, "table")
     table, total_at = _convert(grid, bindings, vocabulary, options, keep_typed)
@@ -216,8 +190,8 @@ def bind_headers(
     """What `read_table` would take these headers for."""
     if len(headers) > MOST_COLUMNS:
         raise InputError(f"over the limit of {MOST_COLUMNS} columns")
-    grid = RawTable(Digest("", ""), [header.strip() for header in headers], ())
-    return bind(grid, vocabulary_for([*wanted, specs.UNIT], options, measures), options)
+    vocabulary = vocabulary_for([*wanted, specs.UNIT], options, measures)
+    return bind("", [header.strip() for header in headers], vocabulary, options)
 
 
 def _convert(
@@ -235,11 +209,11 @@ def _convert(
     count = 0
     total_at: list[int] = []
     problems: dict[int, str] = {}
-    marks = dict.fromkeys(numeric, options.decimal) if options.decimal else None
+    marks: Mapping[str, str] = dict.fromkeys(numeric, options.decimal) if options.decimal else {}
     for chunk in grid.chunks:
-        marks = marks or decimal_marks(
-            {header: chunk.columns[i] for header, i in numeric.items()}, grid.digest.name
-        )  # type: ignore[assignment]
+        if not marks:  # the first chunk settles each column's decimal mark
+            columns = {header: chunk.columns[index] for header, index in numeric.items()}
+            marks = decimal_marks(columns, grid.digest.name)
         found = _shape_problems(chunk, bindings, len(grid.headers))
         for name, binding in bindings.items():
             cells = chunk.columns[binding.index]
@@ -248,25 +222,16 @@ def _convert(
                     f"{grid.digest.name}: two columns are called {binding.header!r}, and they "
                     "differ; remove one"
                 )
-            if binding.spec.kind != "number":
+            if binding.spec.kind == "number":
+                parts[name].append(_numbers(cells, binding, marks[binding.header], found))
+            else:
                 parts[name].append(_identifiers(cells))
-                continue
-            is_angle = binding.spec in (specs.LON, specs.LAT)
-            column = binding.spec.column
-            mark = (marks or {})[binding.header]
-            read_word = column.measure.words.get if column else binding.spec.read_word
-            values, unreadable = to_numbers(cells, mark, is_angle, read_word)
-            for row, text in unreadable.items():
-                found.setdefault(row, f"column {binding.header}: {text!r} is not a number")
-                values[row] = number_within(text) if column else np.nan  # how much is lost with it
-            values *= binding.factor
-            parts[name].append(values)
         for row in sorted(found)[:_MOST_ROWS_EXAMINED]:
             _refuse_second_header(grid, chunk, row, vocabulary)
         for texts, cells in zip(typed, chunk.columns, strict=False):
             texts.extend(map(_as_text, cells))
         problems |= {count + row: problem for row, problem in found.items()}
-        total_at += [count + row for row in total_rows(chunk, bindings, found)]
+        total_at += [count + row for row in _total_rows(chunk, bindings, found)]
         row_numbers.append(np.asarray(chunk.row_numbers, np.int64))
         count += len(chunk.row_numbers)
     if not count:
@@ -280,6 +245,20 @@ def _convert(
     table.problems[list(problems)] = list(problems.values())
     _convert_times(table)
     return table, total_at
+
+
+def _numbers(cells: Any, binding: Binding, decimal: str, problems: dict[int, str]) -> Floats:
+    """A column's numbers, in our unit. A row with an unreadable one is added to `problems`."""
+    column = binding.spec.column
+    is_angle = binding.spec in (specs.LON, specs.LAT)
+    read_word = column.measure.words.get if column else binding.spec.read_word
+    values, unreadable = to_numbers(cells, decimal, is_angle, read_word)
+    for row, text in unreadable.items():
+        problems.setdefault(row, f"column {binding.header}: {text!r} is not a number")
+        # For a measure, the number within it says how much is lost with the row.
+        values[row] = number_within(text) if column else np.nan
+    values *= binding.factor
+    return values
 
 
 def _refuse_second_header(grid: RawTable, chunk: Chunk, row: int, vocabulary: Vocabulary) -> None:
@@ -305,18 +284,56 @@ def _shape_problems(chunk: Chunk, bindings: dict[str, Binding], width: int) -> d
     return found
 
 
+def _total_rows(chunk: Chunk, bindings: Mapping[str, Binding], faulty: Iterable[int]) -> list[int]:
+    """The rows that only sum up others.
+
+    Such a row has a word like "total" as its name or soil, or as its first cell if it has no
+    position.
+    """
+    numeric = {binding.index for binding in bindings.values() if binding.spec.kind == "number"}
+    rows = set(faulty)  # a word among numbers has made its row one of these
+    for index, cells in enumerate(chunk.columns):
+        if index not in numeric and _has_total_word(cells):
+            rows.update(row for row, cell in enumerate(cells) if _is_total_word(cell))
+    naming = [bindings[name].index for name in ("station", "id", "soil") if name in bindings]
+    placing = [bindings[name].index for name in ("lon", "x", "easting") if name in bindings]
+
+    def is_total(row: int) -> bool:
+        cells = [column[row] for column in chunk.columns]
+        filled = [index for index, cell in enumerate(cells) if clean(cell) not in MISSING_MARKS]
+        is_placed = any(index in filled and not _is_total_word(cells[index]) for index in placing)
+        telling = naming if is_placed else naming + filled[:1]
+        return any(_is_total_word(cells[index]) for index in telling)
+
+    return sorted(filter(is_total, rows))
+
+
+def _has_total_word(cells: Any) -> bool:
+    if isinstance(cells, np.ndarray) and cells.dtype.kind not in "OU":
+        return False
+    if isinstance(cells, PlainCells):
+        cells = cells.texts_starting_with(_FIRST_BYTES_OF_TOTALS)
+    with suppress(TypeError):  # a cell of JSON may be a list
+        return not _TOTALS_AS_TYPED.isdisjoint(cells)
+    return True
+
+
+def _is_total_word(cell: Any) -> bool:
+    return isinstance(cell, str) and cell in _TOTALS_AS_TYPED
+
+
 def _convert_times(table: Table) -> None:
+    """Make one column of UTC times from the texts of the time, of the date, or of both."""
     binding = table.bindings.get("time") or table.bindings.get("date")
     if not binding:
         return
-    dates = table.texts("date")
-    clocks = table.texts("time")
-    # A cell of over 15 characters is a whole date and time already.
-    texts = [
-        clock if len(clock) > 15 else f"{date.removesuffix(' 00:00:00')} {clock}".strip()
-        for date, clock in zip(dates, clocks, strict=True)
-    ]
-    zone = binding.unit if binding.unit in ("utc", "jst", "gmt") else table.options.timezone
+    texts = []
+    for date, clock in zip(table.texts("date"), table.texts("time"), strict=True):
+        if len(clock) > _LONGEST_CLOCK:
+            texts.append(clock)
+        else:  # a spreadsheet gives a date as its midnight
+            texts.append(f"{date.removesuffix(' 00:00:00')} {clock}".strip())
+    zone = binding.unit if binding.unit in ZONE_UNITS else table.options.timezone
     where = f"{table.name}, column {binding.header}"
     table.cells["time"], unreadable = to_times(texts, zone, table.options.day_first, where)
     for row, text in unreadable.items():
@@ -357,22 +374,27 @@ def _as_text(cell: Any) -> str:
 
 
 def _identifiers(cells: Any) -> Texts:
+    """`identifier` of each cell, worked out once for each distinct text."""
     if isinstance(cells, PlainCells):
-        codes, distinct = cells.distinct
-        if _is_bare(distinct) and not cells.has_padding():
-            cleaned: Iterable[str] = distinct
-        else:
-            cleaned = map(identifier, distinct)
-        return np.fromiter(cleaned, object, len(distinct))[codes]
-    cells = cells.tolist() if isinstance(cells, np.ndarray) and cells.dtype.kind != "M" else cells
+        codes, distinct, are_bare = cells.distinct()
+        cleaned = distinct if are_bare else map(identifier, distinct)
+        identifiers = np.fromiter(cleaned, object, len(distinct))
+        are_all_different = len(distinct) == len(codes)  # then they are in the cells' order
+        return identifiers if are_all_different else identifiers.take(codes)
+    if isinstance(cells, np.ndarray) and cells.dtype.kind != "M":  # times would become integers
+        cells = cells.tolist()
     seen: dict[str, str] = {}  # one object for each distinct id keeps a long table small
     if set(map(type, cells)) == {str} and _is_bare(cells):
         cells = list(map(str.strip, cells))
         return np.array(list(map(seen.setdefault, cells, cells)), dtype=object)
     texts = []
     for cell in cells:
-        whole = isinstance(cell, float) and cell.is_integer()
-        text = cell if type(cell) is str else _as_text(int(cell) if whole else cell)
+        if type(cell) is str:
+            text = cell
+        elif isinstance(cell, float) and cell.is_integer():  # a code that was read as a number
+            text = str(int(cell))
+        else:
+            text = _as_text(cell)
         if text not in seen:
             seen[text] = identifier(text)
         texts.append(seen[text])
@@ -386,6 +408,7 @@ def _is_bare(texts: Sequence[str]) -> bool:
 
 
 def identifier(text: str) -> str:
+    """A code or a name, without what spreadsheets and keyboards add to it."""
     text = text.strip().strip("\ufeff\u200b")
     if text.startswith('="') and text.endswith('"'):  # how people keep zeros in a spreadsheet
         text = text[2:-1]
