@@ -50,14 +50,14 @@ def _kriging() -> None:
 
 def _records() -> None:
     from shakemesh.readers.records.text.knet import parse_counts
-    from shakemesh.waveforms.streaming import meter
+    from shakemesh.waveforms.streaming.meter import warm_up
 
     noise = np.random.default_rng(0).normal(0, 1e4, (2, 300))
     for rule in ("vector", "rotd50"):
         sm.waveforms.si_value(noise, _STEP_S, rule)
     sm.waveforms.peak_velocity(noise, _STEP_S)
     parse_counts(np.frombuffer(b"1 2", np.uint8), np.empty(2, np.int32))
-    meter.warm_up()
+    warm_up()
 
 
 def _ground() -> None:

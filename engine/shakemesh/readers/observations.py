@@ -90,7 +90,7 @@ def read_observations(
         parts = [*intake.parts]
         if intake.has_records:
             from shakemesh.readers.records.measured import measure_records
-            from shakemesh.waveforms.measuring import Measurer
+            from shakemesh.waveforms.measures import Measurer
 
             parts.append(measure_records(intake, Measurer(horizontal, map(Column.parse, spectra))))
     observations = concatenate(parts or [NO_OBSERVATIONS])

@@ -1,7 +1,7 @@
 """The table of measures. All that the package knows of a measure is in its row.
 
 A new row is enough for a measure to be read from tables, mapped, calibrated, given thresholds and
-written out. To compute it from accelerograms too, add its definition to `waveforms/measuring.py`.
+written out. To compute it from accelerograms too, add its definition to `waveforms/measures.py`.
 """
 
 import math

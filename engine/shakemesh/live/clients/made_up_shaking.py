@@ -20,7 +20,7 @@ from shakemesh.core.measures.products import SI
 from shakemesh.earthquake.earthquake import S_WAVE_KM_S, Earthquake
 from shakemesh.interpolation.engine import interpolate
 from shakemesh.live.clients.playlist import Playlist
-from shakemesh.waveforms.measuring import Measurer
+from shakemesh.waveforms.measures import Measurer
 from shakemesh.waveforms.record import Accelerogram, Label
 from shakemesh.waveforms.sensors import ChannelEpoch, ChannelId
 from shakemesh.waveforms.streaming.meter import COLUMNS

@@ -28,7 +28,7 @@ from shakemesh.readers.files.opening import InputFile, first_bytes
 from shakemesh.readers.records.formats import family_of
 from shakemesh.readers.records.measured import measure_records
 from shakemesh.readers.records.stationxml import Inventory
-from shakemesh.waveforms.measuring import Measurer
+from shakemesh.waveforms.measures import Measurer
 
 
 class Writers:

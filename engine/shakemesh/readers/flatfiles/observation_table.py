@@ -18,8 +18,7 @@ from shakemesh.readers.events import HYPOCENTRE, ORIGIN_TIME, hypocentres_in
 from shakemesh.readers.flatfiles.published import Flatfile
 from shakemesh.readers.rows import number
 from shakemesh.readers.tables import specs
-from shakemesh.readers.tables.binding import Binding
-from shakemesh.readers.tables.headers import fold
+from shakemesh.readers.tables.headers import Binding, fold
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.positions import has_positions, read_positions
 from shakemesh.readers.tables.specs import ColumnSpec

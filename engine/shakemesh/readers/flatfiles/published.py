@@ -26,10 +26,9 @@ from shakemesh.readers.channels import (
 )
 from shakemesh.readers.events import HYPOCENTRE
 from shakemesh.readers.tables import specs
-from shakemesh.readers.tables.binding import Binding, HeaderClaim
 from shakemesh.readers.tables.cells import MISSING_MARKS, clean
 from shakemesh.readers.tables.grid import RawTable
-from shakemesh.readers.tables.headers import fold
+from shakemesh.readers.tables.headers import Binding, HeaderClaim, fold
 from shakemesh.readers.tables.specs import ColumnSpec
 from shakemesh.readers.tables.table import Table, check_range
 

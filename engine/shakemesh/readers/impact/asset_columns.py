@@ -9,9 +9,8 @@ from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.readers.impact import shakecast
 from shakemesh.readers.impact.rows import FACTOR, MATERIAL, MILLIMETRES, TYPE_NAMES, unread_like
-from shakemesh.readers.tables.binding import HeaderClaim
 from shakemesh.readers.tables.grid import RawTable
-from shakemesh.readers.tables.headers import fold
+from shakemesh.readers.tables.headers import HeaderClaim, fold
 from shakemesh.readers.tables.specs import ColumnSpec
 from shakemesh.readers.tables.table import Table
 

@@ -4,7 +4,7 @@ from shakemesh.core.observations import Observations, SetAside
 from shakemesh.readers.detect import Intake
 from shakemesh.readers.events import latest_hypocentres
 from shakemesh.readers.rows import RowBuilder
-from shakemesh.waveforms.measuring import Measurer
+from shakemesh.waveforms.measures import Measurer
 
 
 def measure_records(intake: Intake, measurer: Measurer) -> Observations:

@@ -25,7 +25,6 @@ from shakemesh.core.screening import OVERFLOW_MARKS
 from shakemesh.readers.files.opening import InputFile, PathLike
 from shakemesh.readers.files.signatures import reads, refuse_other_format
 from shakemesh.readers.tables import specs
-from shakemesh.readers.tables.binding import Binding, HeaderClaim, bind, refuse_stray_units
 from shakemesh.readers.tables.cells import (
     MISSING_MARKS,
     clean,
@@ -36,7 +35,16 @@ from shakemesh.readers.tables.cells import (
 )
 from shakemesh.readers.tables.decoding import Unreadable
 from shakemesh.readers.tables.grid import MOST_COLUMNS, Chunk, RawTable, grid_of_file, grid_of_frame
-from shakemesh.readers.tables.headers import ZONE_UNITS, Vocabulary, fold, vocabulary_for
+from shakemesh.readers.tables.headers import (
+    ZONE_UNITS,
+    Binding,
+    HeaderClaim,
+    Vocabulary,
+    bind,
+    fold,
+    refuse_stray_units,
+    vocabulary_for,
+)
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.plain import PlainCells
 from shakemesh.readers.tables.specs import ColumnSpec, MeasureSpecs

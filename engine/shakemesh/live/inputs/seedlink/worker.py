@@ -161,7 +161,7 @@ class Worker:
             problems = {each.address: self._problem_of(each) for each in self._connections}
             trouble = next(filter(None, (network.recorder.problem for network in networks)), "")
             faults = [*real.faults, *((name, "refused") for name in self._refused_by_all())]
-            strongest = {}
+            strongest: dict[str, tuple[float, int]] = {}
             for network in networks:
                 strongest |= network.strongest
             status = WorkerStatus(
