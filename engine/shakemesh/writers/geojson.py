@@ -22,6 +22,7 @@ from shakemesh.core.geometry.mesh import Axis, Mesh
 from shakemesh.core.maps import choose_column, reduced, require_mesh, zone_table
 from shakemesh.writers.drawing.colours import scale_for
 from shakemesh.writers.style import Style
+from shakemesh.writers.tables.rows import write_features
 
 _MOST_CELLS_ACROSS = 2000  # a larger mesh is pooled, by the highest value
 _DECIMALS = 7  # of a degree: about a centimetre
@@ -41,17 +42,14 @@ def _write_features(features: Iterator[Feature], result: xr.Dataset, path: Path)
     label = {"scenario": result.attrs["title"]} if "scenario" in result.attrs else {}
     if "drill" in result.attrs:
         label["drill"] = True
-    with path.open("w", encoding="utf-8") as file:
-        file.write('{"type": "FeatureCollection", "features": [')
-        for index, (area, facts) in enumerate(features):
-            # NaN, which alone differs from itself, is null in JSON.
-            known = {key: value if value == value else None for key, value in facts.items()}
-            properties = json.dumps(known | label, ensure_ascii=False)
-            geometry = shapely.to_geojson(shapely.orient_polygons(area))
-            feature = f'{{"type": "Feature", "properties": {properties}, "geometry": {geometry}}}'
-            separator = ",\n" if index else "\n"
-            file.write(separator + feature)
-        file.write("\n]}\n")
+
+    def as_json(area: Any, facts: dict[str, Any]) -> tuple[str, str]:
+        # NaN, which alone differs from itself, is null in JSON.
+        known = {key: value if value == value else None for key, value in facts.items()}
+        properties = json.dumps(known | label, ensure_ascii=False)
+        return properties, shapely.to_geojson(shapely.orient_polygons(area))
+
+    write_features(path, (as_json(area, facts) for area, facts in features))
 
 
 def _zones(result: xr.Dataset) -> Iterator[Feature]:

@@ -1,6 +1,7 @@
 """An impact's ranked tables, as CSV or GeoJSON."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ from shakemesh.core.errors import InputError
 from shakemesh.impact.assessment import Impact, Portfolio
 from shakemesh.writers.atomic import check_replaceable, replacing
 from shakemesh.writers.csv_table import write_ranking
+from shakemesh.writers.tables.rows import write_features
 
 ENDINGS = (".csv", ".geojson")
 # A file whose name ends in one of these gets the table of assets.
@@ -88,15 +90,12 @@ def _shapes(impact: Impact, of_assets: bool) -> Any:
 
 
 def _write_features(table: pd.DataFrame, shapes: Any, path: Path) -> None:
-    with path.open("w", encoding="utf-8") as file:
-        file.write('{"type": "FeatureCollection", "features": [')
+    def features() -> Iterator[tuple[str, str]]:
         for start in range(0, len(table), _ROWS_AT_ONCE):
             part = table.iloc[start : start + _ROWS_AT_ONCE]
             rows = part.to_json(orient="records", lines=True, force_ascii=False).split("\n")
             geometries = shapely.to_geojson(shapes[start : start + len(part)])
-            features = (
-                f'{{"type": "Feature", "properties": {row}, "geometry": {geometry or "null"}}}'
-                for row, geometry in zip(rows, geometries, strict=False)
-            )
-            file.write((",\n" if start else "\n") + ",\n".join(features))
-        file.write("\n]}\n")
+            for row, geometry in zip(rows, geometries, strict=False):
+                yield row, geometry or "null"
+
+    write_features(path, features())

@@ -1,1 +1,1 @@
-"""Rows of numbers and texts, as the bytes of a CSV file or of grid.xml."""
+"""Rows of numbers and texts, as the bytes of a CSV file, of grid.xml or of GeoJSON."""

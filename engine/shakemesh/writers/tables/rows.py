@@ -8,6 +8,7 @@ out as text. Both ways give the same bytes.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -67,6 +68,19 @@ def least_row_bytes(values: int) -> int:
 def write_rows(file: BinaryIO, parts: Iterable[Part], separator: str, ending: str) -> None:
     for text in in_parallel(lambda job: job(separator, ending), _jobs(parts)):
         file.write(text)
+
+
+def write_features(path: Path, features: Iterable[tuple[str, str]]) -> None:
+    """A GeoJSON file, a feature to a line. Each comes as the JSON of its properties and shape."""
+    with path.open("w", encoding="utf-8") as file:
+        file.write('{"type": "FeatureCollection", "features": [')
+        separator = "\n"
+        for properties, shape in features:
+            file.write(
+                f'{separator}{{"type": "Feature", "properties": {properties}, "geometry": {shape}}}'
+            )
+            separator = ",\n"
+        file.write("\n]}\n")
 
 
 def _jobs(parts: Iterable[Part]) -> Iterator[Callable[[str, str], bytes | memoryview]]:
