@@ -4,6 +4,8 @@ import subprocess
 import pytest
 from paho.mqtt import MQTTException, publish
 from paho.mqtt import client as paho
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from receivers import listening
 from servers import Mosquitto, Server, records, until, zones_file
@@ -163,3 +165,23 @@ def test_two_stores_that_throw_each_other_off_the_broker_part(tmp_path):
                 send(broker, TABLE)
                 for server in (first, second):
                     server.event("e", stations=300)
+
+
+def test_reports_with_properties_of_any_length_and_at_either_qos_are_read_whole(tmp_path):
+    with (
+        Mosquitto(tmp_path) as broker,
+        Server(tmp_path, "--mqtt", f"127.0.0.1:{broker.port}") as server,
+    ):
+        server.subscribed()
+        sensor = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5)
+        sensor.connect("127.0.0.1", broker.port)
+        sensor.loop_start()
+        forms = [(length, qos) for length in (0, 20, 300) for qos in (0, 1)]
+        for (length, qos), row in zip(forms, records(TABLE), strict=False):
+            properties = Properties(PacketTypes.PUBLISH)
+            if length:
+                properties.UserProperty = ("note", "x" * length)
+            sensor.publish("shakemesh/reports/東京", json.dumps(row), qos, properties=properties)
+        server.event("e", stations=len(forms))
+        sensor.disconnect()
+        sensor.loop_stop()

@@ -86,6 +86,17 @@ def test_version_3_passes_over_an_unreadable_record_and_wraps_its_numbers():
     assert "DATA 0" in server.sessions[1]
 
 
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_long_run_of_packets_comes_whole_wherever_the_reads_cut_it(version):
+    payloads = [*SHORT, LONG] * 100  # several times the client's buffer
+
+    def stream(server, _):
+        data = b"".join(server.packet(n, "XX.A1", each) for n, each in enumerate(payloads, 1))
+        return [data[at : at + 30_011] for at in range(0, len(data), 30_011)]
+
+    assert received(ScriptedServer(version, stream))[0] == list(enumerate(payloads, 1))
+
+
 def resuming(streams, until_s, hold=None):
     """Each station's packets up to a time, from the number that the client asks for."""
 
