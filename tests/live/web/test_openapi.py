@@ -25,7 +25,7 @@ from shakemesh.core.measures.table import MEASURES
 from shakemesh.impact.thresholds import VERDICTS
 from shakemesh.live.web import routes
 from shakemesh.live.web.downloads import _MEDIA
-from shakemesh.writers.stationxml import write_inventory
+from shakemesh.writers.seed import write_inventory
 from streams import epochs, quake, records_of
 from twin import network
 
