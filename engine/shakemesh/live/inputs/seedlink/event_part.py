@@ -15,7 +15,7 @@ import numpy as np
 from shakemesh.core.arrays import Floats
 from shakemesh.core.geometry.geodesy import KM_PER_DEGREE
 from shakemesh.earthquake.earthquake import S_WAVE_KM_S
-from shakemesh.live.inputs.seedlink.messages import EventSpan, StationPeaks
+from shakemesh.live.inputs.seedlink.messages import EventSpan, SensorPeaks
 from shakemesh.live.inputs.seedlink.track import LEAD_S, RISE, Track
 from shakemesh.waveforms.streaming.kernels import PGA, SI, is_within
 from shakemesh.waveforms.streaming.meter import COLUMNS, Second, joined
@@ -75,7 +75,7 @@ class EventPart:
 
     def news(
         self, event: EventSpan, surged_ns: int, has_stalled: bool, now_s: float
-    ) -> StationPeaks | None:
+    ) -> SensorPeaks | None:
         """The peaks of the whole event, if they are due and have not been sent.
 
         `surged_ns` is when the strongest stations last rose by much.

@@ -10,7 +10,7 @@ from shakemesh.core.errors import some_of
 from shakemesh.live.events.state import iso_time
 from shakemesh.live.inputs.seedlink.messages import Loss, WorkerStatus
 from shakemesh.live.inputs.seedlink.parts import joined_problems
-from shakemesh.live.stations import Stations
+from shakemesh.live.stations import KnownStations
 from shakemesh.live.telemetry import InputHealth, Metrics, log
 
 _LATE_S = 5.0  # well above the second between two messages of the waveform process
@@ -21,7 +21,7 @@ _LOGGED_EVERY_S = 600.0  # the same fault of the same station
 class FeedHealth:
     """Lateness grows while the process says nothing, so `refresh` is also called by the clock."""
 
-    def __init__(self, metrics: Metrics, stations: Stations) -> None:
+    def __init__(self, metrics: Metrics, stations: KnownStations) -> None:
         self._health = InputHealth("not connected yet")
         metrics.inputs["seedlink"] = self._health
         self._metrics = metrics

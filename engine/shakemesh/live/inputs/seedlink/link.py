@@ -24,7 +24,7 @@ from shakemesh.live.inputs.seedlink.messages import (
     Batch,
     EventSpan,
     Resumption,
-    StationPeaks,
+    SensorPeaks,
     WorkerSettings,
     WorkerStatus,
 )
@@ -182,7 +182,7 @@ class SeedLinkInput:
             part.problem = problem
             self._health.note_problems([each.problem for each in self.parts])
 
-    def _report(self, peaks: StationPeaks) -> Report:
+    def _report(self, peaks: SensorPeaks) -> Report:
         listed = self._pipeline.config.stations
         vs30 = math.nan
         if listed and peaks.station in listed.facts:
@@ -208,7 +208,7 @@ class SeedLinkInput:
             marks=marks,
         )
 
-    def _is_news(self, peaks: StationPeaks) -> bool:
+    def _is_news(self, peaks: SensorPeaks) -> bool:
         """Not if its event has as much already, as after a restart."""
         for name, event in list(self._pipeline.maps.of.items()):
             held = event.standing.of.get(peaks.station)

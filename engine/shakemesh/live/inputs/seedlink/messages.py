@@ -60,7 +60,7 @@ class WorkerSettings:
     stations: frozenset[str] | None = None  # those that this process measures, if not all
 
 
-class StationPeaks(NamedTuple):
+class SensorPeaks(NamedTuple):
     """What becomes one report."""
 
     station: str
@@ -90,6 +90,6 @@ class WorkerStatus(NamedTuple):
 class Batch(NamedTuple):
     """One message of a process."""
 
-    peaks: list[StationPeaks]
+    peaks: list[SensorPeaks]
     arrived_us: int  # of the earliest record behind them
     status: WorkerStatus | None = None

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
 from shakemesh.live.inputs.seedlink.event_part import EventPart
-from shakemesh.live.inputs.seedlink.messages import EventSpan, StationPeaks, WorkerSettings
+from shakemesh.live.inputs.seedlink.messages import EventSpan, SensorPeaks, WorkerSettings
 from shakemesh.live.inputs.seedlink.recorder import Recorder
 from shakemesh.live.inputs.seedlink.sensor import LEAST_RATE_HZ, Sensor, sensors_of
 from shakemesh.live.inputs.seedlink.track import Rules, Track
@@ -82,7 +82,7 @@ class Network:
     def strongest(self) -> dict[str, tuple[float, int]]:
         return {name: (event.si, event.surged_ns) for name, event in self._events.items()}
 
-    def take(self, record: Trace, data: bytes, now_s: float) -> list[StationPeaks]:
+    def take(self, record: Trace, data: bytes, now_s: float) -> list[SensorPeaks]:
         """The rises that this record brings. `data` is the record as it came."""
         found = self._sensor_of.get(record.channel)
         if found is None or not len(record.counts):
@@ -127,7 +127,7 @@ class Network:
         self.faults.clear()
         self.heard.clear()
 
-    def sweep(self, now_s: float, is_cut_off: bool = False) -> Iterator[list[StationPeaks]]:
+    def sweep(self, now_s: float, is_cut_off: bool = False) -> Iterator[list[SensorPeaks]]:
         """One sensor at a time, so that records can be taken in between."""
         self.follow(self._open, now_s)
         self._events = {
@@ -148,7 +148,7 @@ class Network:
                 tracks.clear()
             yield found if found and not _yields(sensor, now_s) else []
 
-    def _look_at(self, track: Track, now_s: float, is_cut_off: bool) -> list[StationPeaks]:
+    def _look_at(self, track: Track, now_s: float, is_cut_off: bool) -> list[SensorPeaks]:
         found = track.look(now_s)
         for event in self._events.values():
             span = event.span

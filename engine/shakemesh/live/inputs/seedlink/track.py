@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shakemesh.core.arrays import Floats
-from shakemesh.live.inputs.seedlink.messages import StationPeaks
+from shakemesh.live.inputs.seedlink.messages import SensorPeaks
 from shakemesh.live.inputs.seedlink.sensor import Sensor
 from shakemesh.readers.records.miniseed import Decoder, Trace
 from shakemesh.waveforms.sensors import ChannelEpoch
@@ -123,7 +123,7 @@ class Track:
 
     def take(
         self, record: Trace, data: bytes, epoch: ChannelEpoch, now_s: float, continues: bool
-    ) -> list[StationPeaks]:
+    ) -> list[SensorPeaks]:
         """Keep and measure a record that belongs here. Returns the rises that it brings.
 
         `data` is the record as it came, and `continues` is what `is_continued_by` says of it.
@@ -147,7 +147,7 @@ class Track:
             self.newest_ns = end_ns
         return self._measure(record, epoch, now_s) if is_horizontal else []
 
-    def look(self, now_s: float) -> list[StationPeaks]:
+    def look(self, now_s: float) -> list[SensorPeaks]:
         """Once a second: take in what came late, stop waiting, and forget what is old."""
         found = self._rises(self.meter.look(now_s), now_s)
         if self._has_late_records and now_s - self._remeasured_s > _REMEASURE_EVERY_S:
@@ -157,11 +157,11 @@ class Track:
 
     def peaks(
         self, time_ns: int, values: Floats, is_lower_bound: bool, event: str = ""
-    ) -> StationPeaks:
+    ) -> SensorPeaks:
         station = self.sensor.station
         lon, lat = self.lonlat
         drill = self._rules.drill
-        return StationPeaks(station, lon, lat, time_ns, values, is_lower_bound, drill, event)
+        return SensorPeaks(station, lon, lat, time_ns, values, is_lower_bound, drill, event)
 
     def _forget_old(self, now_s: float) -> None:
         since_ns = self.newest_ns - self._rules.reach_ns
@@ -186,14 +186,14 @@ class Track:
         if not self._is_remeasuring:
             self._rules.note(self.sensor.station, fault)
 
-    def _measure(self, record: Trace, epoch: ChannelEpoch, now_s: float) -> list[StationPeaks]:
+    def _measure(self, record: Trace, epoch: ChannelEpoch, now_s: float) -> list[SensorPeaks]:
         horizontal = self._horizontals.index(record.channel.code)
         self.lonlat = (epoch.lon, epoch.lat)
         piece = Piece(record.start_ns, record.counts, epoch.gal_per_count, record.is_calibration)
         seconds = self.meter.take(horizontal, piece, now_s)
         return self._rises(seconds, now_s) if seconds else []
 
-    def _remeasure(self, now_s: float) -> list[StationPeaks]:
+    def _remeasure(self, now_s: float) -> list[SensorPeaks]:
         """From all the records that are kept, now in order. Only the highest SI is reported."""
         self._has_late_records = False
         self._remeasured_s = now_s
@@ -210,7 +210,7 @@ class Track:
         found.sort(key=lambda peaks: peaks.values[SI])
         return found[-1:]
 
-    def _rises(self, seconds: list[Second], now_s: float) -> list[StationPeaks]:
+    def _rises(self, seconds: list[Second], now_s: float) -> list[SensorPeaks]:
         """Keep these seconds, and return a report for each in which a peak has risen enough."""
         found = []
         for second in seconds:

@@ -22,7 +22,7 @@ from shakemesh.live.inputs.seedlink.connection import Connection
 from shakemesh.live.inputs.seedlink.messages import (
     NO_DATA,
     Batch,
-    StationPeaks,
+    SensorPeaks,
     WorkerSettings,
     WorkerStatus,
 )
@@ -47,7 +47,7 @@ class Worker:
         self._real = Network(settings)
         self._events = settings.events
         self._networks = {"": self._real}  # by the name of their drill
-        self._peaks: list[StationPeaks] = []
+        self._peaks: list[SensorPeaks] = []
         self._arrived_us = 0  # when the first of those was found
         self._swept = settings.resumption  # how far the streams had got before the last sweep
         self._flushed = settings.resumption  # and before the last whose records are on disk
@@ -131,7 +131,7 @@ class Worker:
             self._networks[drill].follow(self._events, time.monotonic())
         return self._networks[drill]
 
-    def _queue(self, peaks: list[StationPeaks]) -> None:
+    def _queue(self, peaks: list[SensorPeaks]) -> None:
         if peaks:
             if not self._peaks:
                 self._arrived_us = time.time_ns() // 1000
@@ -180,7 +180,7 @@ class Worker:
                 network.faults = set()
         return status
 
-    def _sweeping(self, networks: list[Network]) -> Iterator[list[StationPeaks]]:
+    def _sweeping(self, networks: list[Network]) -> Iterator[list[SensorPeaks]]:
         is_cut_off = all(connection.problem for connection in self._connections)
         for network in networks:
             yield from network.sweep(time.monotonic(), is_cut_off)
