@@ -44,7 +44,7 @@ RULES = {
         ("own station fires", "own_zone", "self._at_own_stations(places, readings)", "{}"),
         ("beside a station", "beside_a", "_BESIDE_KM = 0.2", "_BESIDE_KM = 0.0"),
         ("nearest four", "around_it", "_DECIDING_STATIONS = 4", "_DECIDING_STATIONS = 1"),
-        ("or eight", "barely_over", "_MARGINAL_FACTOR = 1.03", "_MARGINAL_FACTOR = 0.5"),
+        ("or eight", "barely_over", "_MARGINAL_FACTOR = 1.01", "_MARGINAL_FACTOR = 0.5"),
         ("settled", "by_seconds", "bases[has_settled] = SETTLED", "pass"),
         ("no list", "outwards", "if evidence.front:", "if False:"),
         ("five kilometres", "five_kilo", "_NEAR_KM = 5.0", "_NEAR_KM = 500.0"),
@@ -72,7 +72,7 @@ RULES = {
             "repeat at a station",
             "aftershock",
             "is_above & self._is_news(around.zones, around.rows)",
-            "[]",
+            "is_above & False",
         ),
         (
             "repeat between stations",
@@ -83,7 +83,8 @@ RULES = {
         ("most neighbours felt it", "word", "_LEAST_LATER_SHARE = 0.75", "_LEAST_LATER_SHARE = 0"),
         ("once for a shock", "in_turn", "(since_s >= SHOCKS_APART_S)", "(since_s > -1e9)"),
         ("raised threshold", "raised_one", " or self.judgement.peaks[place] >= alert.least", ""),
-        ("correction", "a_correction", "if evidence.is_corrected:", "if False:"),
+        ("correction", "a_correction", "if self._bears_a_correction[place]:", "if False:"),
+        ("only nearby", "far_away", "bears[around.zones[is_corrected[around.rows]]]", "bears[:]"),
         (
             "another measure",
             "own_report",

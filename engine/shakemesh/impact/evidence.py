@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from shakemesh.core.applied import StationFlag, stations_flagged
 from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 from shakemesh.core.geometry.geodesy import earth_centred_m
 from shakemesh.core.maps import columns_of, stations_in_map
@@ -158,8 +159,7 @@ class Evidence:
     def of_map(cls, result: xr.Dataset) -> "Evidence":
         """A finished map knows only the stations that reported."""
         is_in_map = stations_in_map(result)
-        reasons = result["station_reason"].values.tolist()
-        is_dead = np.array([reason.startswith("dead sensor") for reason in reasons], bool)
+        is_dead = stations_flagged(result, StationFlag.DEAD_SENSOR)
         status = np.select([is_in_map, is_dead], [Status.USED, Status.DEAD], Status.EXCLUDED)
         readings = {}
         for mapped in columns_of(result):
@@ -187,7 +187,7 @@ class LiveEvidence(Evidence):
     # them, and whether reports have stopped coming. None with a list.
     front: Callable[[Floats, Floats], tuple[Flags, Flags]] | None
     are_peaks_still: bool
-    is_corrected: bool  # this revision comes of a correction or an operator's command
+    is_corrected: Flags  # in this very revision, by its own word or an operator's
 
 
 def rough_value(strength: Floats, column: Column) -> Floats:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from shakemesh.core.applied import station_flags_of
 from shakemesh.core.errors import InputError
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.maps import IN_MAP, columns_of, require_mesh, stations_in_map
@@ -25,7 +26,7 @@ from shakemesh.impact.evidence import Evidence, Layout, Status
 from shakemesh.impact.places import ZONE, Places, PlaceValues
 from shakemesh.impact.verdicts import judge
 from shakemesh.impact.zones import by_severity
-from shakemesh.interpolation.result.station_table import StationTable
+from shakemesh.interpolation.result.view import StationTable
 from shakemesh.live.alerts.figures import HasPeaks, Peaks, figures_of
 from shakemesh.live.alerts.messages import ALERT
 from shakemesh.live.events.clocks import describe_clock
@@ -112,8 +113,9 @@ def _of_saved(pipeline: Pipeline, state: EventState, result: xr.Dataset) -> Show
     )
     readings = np.array([mapped.at_stations.values for mapped in all_mapped])
     basis = np.array([mapped.basis for mapped in all_mapped])
+    flags = station_flags_of(result)
     table = StationTable(
-        names, lon, lat, lon * np.nan, status, reason, readings, readings * np.nan, basis
+        names, lon, lat, lon * np.nan, status, reason, readings, readings * np.nan, basis, flags
     )
     peaks = _SavedPeaks(pipeline, state, result)
     said = "a map saved under other settings"
