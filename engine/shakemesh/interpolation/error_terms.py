@@ -18,7 +18,7 @@ from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import Completed, sources_of
 from shakemesh.core.measures.conversions import conversion
 from shakemesh.core.runtime.threads import run_all
-from shakemesh.geostatistics.inverse_distance import inverse_square_weights
+from shakemesh.geostatistics.neighbours import inverse_square_weights
 from shakemesh.interpolation.amplification.site_model import SiteModelTerm
 from shakemesh.interpolation.bedrock import BedrockStations
 from shakemesh.interpolation.kernels.arguments import TILE, new_scratch

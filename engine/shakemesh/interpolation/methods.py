@@ -13,7 +13,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats, Floats32, Ints
 from shakemesh.core.errors import InputError
-from shakemesh.geostatistics.inverse_distance import mean_of_nearest
+from shakemesh.geostatistics.neighbours import mean_of_nearest
 from shakemesh.site.vs30_maps import VS30_NEIGHBOURS
 
 if TYPE_CHECKING:  # so that a method can be named without loading the kernels

@@ -9,7 +9,7 @@ from shakemesh.core.arrays import Floats
 from shakemesh.core.geometry.geodesy import KM_PER_DEGREE, earth_centred_m
 from shakemesh.core.geometry.points import Points, Target
 from shakemesh.core.provenance import Digest
-from shakemesh.geostatistics.inverse_distance import mean_of_nearest
+from shakemesh.geostatistics.neighbours import mean_of_nearest
 
 # From the softest peat to the hardest rock. Anything else is another unit or another quantity.
 VS_RANGE_M_S = (20.0, 5000.0)

@@ -26,7 +26,7 @@ from shakemesh.core.measures.columns import Column
 from shakemesh.core.observations import Observations
 from shakemesh.core.provenance import Digest
 from shakemesh.core.runtime.threads import run_all
-from shakemesh.geostatistics.inverse_distance import mean_of_nearest
+from shakemesh.geostatistics.neighbours import mean_of_nearest
 from shakemesh.interpolation.amplification.scattered_vs30 import ScatteredVs30
 from shakemesh.interpolation.amplification.term import StationConditions, Term
 from shakemesh.interpolation.plan_builder import PlanBuilder
