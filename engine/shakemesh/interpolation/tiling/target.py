@@ -260,8 +260,8 @@ def sum_field(
             aligned((TILE, TILE)),
         )
         sum_tiles(
-            tiled.cells, tiled.tiles, queue, first_of_sector, patches, stations, lattices, plane_rows,
-            plane_of, is_written, squares, new_scratch(stations, 0),
+            tiled.cells, tiled.tiles, queue, first_of_sector, patches, stations, lattices,
+            plane_rows, plane_of, is_written, squares, new_scratch(stations, 0),
         )  # fmt: skip
 
     tiled.share_out(tiled.square_by_square(is_reached), work)
