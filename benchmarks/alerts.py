@@ -26,7 +26,7 @@ from shakemesh.core.provenance import Digest
 from shakemesh.impact.thresholds import Zone, Zones
 from shakemesh.live.config import LiveConfig
 from shakemesh.live.pipeline import Pipeline
-from shakemesh.readers.stations import as_station_list
+from shakemesh.readers.places import as_station_list
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from pipelines import SimulatedClock

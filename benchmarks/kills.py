@@ -28,7 +28,7 @@ import pandas as pd
 
 from common import Scoreboard, local_broker
 from shakemesh.cli.commands import serve
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import ShakemeshError
 from shakemesh.live.clients.client import ServiceClient
 
@@ -166,7 +166,7 @@ def fork_services(pipe, log):
     settings = Settings.model_validate(AREA | {"notify": "json://127.0.0.1"})
     serve._recipients(settings)  # to load Apprise; nothing is sent
     with tempfile.TemporaryDirectory() as scratch:
-        pipeline = Pipeline(serve._config(settings, None), Path(scratch))
+        pipeline = Pipeline(serve.live_config(settings, None), Path(scratch))
         pipeline.warm()
         pipeline.close()
     while settings := pipe.recv():

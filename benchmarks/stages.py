@@ -33,7 +33,7 @@ STAGES = {
     "Summing the kriged field": ("interpolation.kernels.sums", "sum_tiles", 1),
     "Agreeing with the stations": ("interpolation.near_stations", "add_local_residuals", 2),
     "The map's own kernel": ("interpolation.tiling.target", "map_tiles", 3),
-    "The kriging variance": ("interpolation.error_terms", "error_tiles", 2),
+    "The kriging variance": ("interpolation.uncertainty", "error_tiles", 2),
 }
 ROUNDS = 5
 
@@ -113,7 +113,7 @@ def rivals():
 
 
 def first_map(is_numbas_own):
-    import shakemesh.core.runtime.compiler as compiler
+    import shakemesh.core.runtime.compiling as compiler
 
     if is_numbas_own:
         compiler.is_shortened = lambda: False

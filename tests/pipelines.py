@@ -20,7 +20,7 @@ from shakemesh.live.pipeline import Pipeline
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.store.findings import read_findings
 from shakemesh.live.web.views import Views
-from shakemesh.readers.stations import as_station_list
+from shakemesh.readers.places import as_station_list
 from twin import TOKYO, mapped
 
 MESH = sm.Mesh.from_bbox(TOKYO, "jis-500m")

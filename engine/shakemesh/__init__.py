@@ -31,20 +31,20 @@ if TYPE_CHECKING:
     from shakemesh.live.store.catalogue import read_store as read_store
     from shakemesh.models import SiteModel as SiteModel
     from shakemesh.models import calibrate as calibrate
-    from shakemesh.readers.areas.masks import read_mask as read_mask
-    from shakemesh.readers.areas.zones import read_zones as read_zones
+    from shakemesh.readers.areas import read_mask as read_mask
+    from shakemesh.readers.areas import read_zones as read_zones
     from shakemesh.readers.earthquakes.detect import read_earthquake as read_earthquake
     from shakemesh.readers.impact.assets import read_assets as read_assets
     from shakemesh.readers.impact.curves import read_damage_curves as read_damage_curves
     from shakemesh.readers.impact.population import read_population as read_population
-    from shakemesh.readers.maps import read_map as read_map
     from shakemesh.readers.observations import read_accelerograms as read_accelerograms
     from shakemesh.readers.observations import read_observations as read_observations
-    from shakemesh.readers.points import read_points as read_points
+    from shakemesh.readers.places import read_points as read_points
+    from shakemesh.readers.places import read_stations as read_stations
+    from shakemesh.readers.saved import read_map as read_map
+    from shakemesh.readers.site.amplification import read_curve as read_curve
     from shakemesh.readers.site.boreholes import read_boreholes as read_boreholes
-    from shakemesh.readers.site.curves import read_curve as read_curve
     from shakemesh.readers.site.microtremor import read_microtremor as read_microtremor
-    from shakemesh.readers.stations import read_stations as read_stations
     from shakemesh.readers.vs30.detect import read_vs30 as read_vs30
     from shakemesh.validation.trials import validate as validate
     from shakemesh.writers.dispatch import write as write

@@ -11,9 +11,9 @@ from shakemesh.core.errors import InputError
 from shakemesh.core.keywords import spelt_out
 from shakemesh.core.observations import Observations, require_observations
 from shakemesh.readers.files.opening import PathLike
-from shakemesh.readers.site.model_store import read_site_store
-from shakemesh.readers.site.ratio_table import read_ratio_table
-from shakemesh.readers.stations import StationList
+from shakemesh.readers.places import StationList
+from shakemesh.readers.saved import read_site_store
+from shakemesh.readers.site.amplification import read_ratio_table
 from shakemesh.readers.tables.options import TableKeywords, TableOptions
 from shakemesh.readers.tables.table import TableInput
 from shakemesh.site.from_ground.profiles import Extrapolation

@@ -13,7 +13,7 @@ import pytest
 import typer
 
 from shakemesh.cli.app import app
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import Settings
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "engine/shakemesh"
@@ -53,6 +53,7 @@ SHOWN_BY = {
     "cli/bench_setup.py": ("bench",),
     "cli/command.py": tuple(COMMANDS),
     "cli/cluster.py": ("map",),
+    "cli/commands/service_trials.py:_play_waveforms": ("replay",),
     "cli/commands/site/boreholes.py:_ratios": ("site fit",),
     "cli/commands/site/curves.py:_curves": ("site amplify",),
     "cli/commands/site/shared.py": ("map", "serve", "bench"),
@@ -68,9 +69,10 @@ SHOWN_BY = {
     "impact/": OF_IMPACT,
     "live/": ("serve",),
     "live/clients/seedlink_server.py": ("replay",),
-    "readers/areas/zones.py": (*OF_IMPACT, "export", "bench"),
-    "readers/flatfiles/": OF_READINGS,
+    "readers/agencies/flatfiles.py": OF_READINGS,
+    "readers/areas.py": (*OF_IMPACT, "export", "bench"),
     "readers/impact/": OF_IMPACT,
+    "readers/observation_table.py": OF_READINGS,
     "readers/observations.py": OF_READINGS,
     "readers/records/": OF_READINGS,
     "readers/vs30/": ("map", "export", "calibrate", "validate", "serve", "bench", "site build"),
@@ -110,6 +112,12 @@ def unknown_flags(text, commands, needs=all):
             yield f"there is no [{section}]"
 
 
+def name_of(definition):
+    if isinstance(definition, ast.Assign):
+        return ast.unparse(definition.targets[0])
+    return getattr(definition, "name", "")
+
+
 def texts_in(path):
     """Each string but the docstrings, with the name of the definition that holds it."""
     for definition in ast.parse(path.read_text("utf-8")).body:
@@ -118,14 +126,16 @@ def texts_in(path):
         for node in nodes:
             is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
             if is_text and id(node) not in docstrings:
-                yield getattr(definition, "name", ""), node
+                yield name_of(definition), node
 
 
 def shown_by(place):
     if keys := [key for key in SHOWN_BY if place.startswith(key)]:
         return SHOWN_BY[max(keys, key=len)]
     module, _, definition = place.removeprefix("cli/commands/").partition(".py:")
-    own = f"site {definition.removeprefix('run_')}" if module.startswith("site/") else module
+    own = definition.removeprefix("run_") if definition.startswith("run_") else module
+    if module.startswith("site/"):
+        own = f"site {own}"
     return [name for name in COMMANDS if own in (name, name.split()[0])]
 
 
@@ -144,9 +154,11 @@ def test_messages():
     faults = []
     for path in sorted(PACKAGE.rglob("*.py")):
         module = path.relative_to(PACKAGE).as_posix()
-        if module.startswith("cli/settings/") or module == "cli/advice.py":
-            continue  # the first are help texts; the second asks which options a command has
+        if module in ("cli/settings.py", "cli/settings_file.py"):
+            continue  # these are help texts
         for name, node in texts_in(path):
+            if name == "_ASKS_FOR":
+                continue  # patterns that find options in messages
             found = unknown_flags(node.value, shown_by(f"{module}:{name}"))
             faults += [f"{module}:{node.lineno}: {fault}" for fault in found]
     assert not faults, "\n".join(faults)

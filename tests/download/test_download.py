@@ -15,7 +15,7 @@ import pytest
 import shakemesh as sm
 from data_centres import Reply, Website, dataselect, nobody_listening
 from shakemesh.download import usgs
-from shakemesh.earthquake.stated import earthquake_of
+from shakemesh.earthquake.earthquake import earthquake_of
 from shakemesh.readers.files import web
 
 EVENT, STATION, DATASELECT = (f"/fdsnws/{x}/1/query" for x in ("event", "station", "dataselect"))

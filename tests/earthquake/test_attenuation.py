@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.earthquake import attenuation
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.earthquake.rupture import median_size_km

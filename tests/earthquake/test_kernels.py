@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import shakemesh as sm
-from shakemesh.earthquake.distances import NEAR_KM, Facets, LocalPlane, directivity
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.earthquake.kernels import misfits
-from shakemesh.earthquake.source import Source
+from shakemesh.earthquake.rupture import NEAR_KM, Facets, LocalPlane, directivity
+from shakemesh.earthquake.source import UNKNOWNS, Source, TrialRuptures
 from shakemesh.earthquake.trend import (
     ABSORPTION,
     OF_RJB,
@@ -16,7 +16,6 @@ from shakemesh.earthquake.trend import (
     SPREADS,
     predictors,
 )
-from shakemesh.earthquake.trial_ruptures import UNKNOWNS, TrialRuptures
 from shakemesh.interpolation.tiling.target import TiledTarget
 from shakemesh.interpolation.trend.fitting import FittedTrend
 from shakemesh.interpolation.trend.term import TrendTerm

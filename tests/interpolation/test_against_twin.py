@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import shakemesh as sm
-from shakemesh.core.runtime import elementary, lanes
+from shakemesh.core.runtime import lanes
 from shakemesh.interpolation.tiling.packing import others_of
 from twin import GEOD, SV, TOKYO, distances_m, idw, mapped, network, points, xyz
 
@@ -114,8 +114,8 @@ def test_beyond_the_maximum_distance_each_column_is_nan():
 @pytest.mark.parametrize(
     ("function", "twin", "arguments", "tolerance"),
     [
-        (elementary.exp, np.exp, np.linspace(-80, 80, 4095), {"rtol": 3e-7}),
-        (elementary.log, np.log, np.geomspace(1e-30, 1e30, 4095), {"rtol": 2e-7, "atol": 1e-7}),
+        (lanes.exp, np.exp, np.linspace(-80, 80, 4095), {"rtol": 3e-7}),
+        (lanes.log, np.log, np.geomspace(1e-30, 1e30, 4095), {"rtol": 2e-7, "atol": 1e-7}),
     ],
 )
 def test_vector_exp_and_log(function, twin, arguments, tolerance):

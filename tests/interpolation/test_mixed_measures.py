@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import shakemesh as sm
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import complete, rough_strength
+from shakemesh.core.measures.table import Column
 from shakemesh.interpolation.options import Options
 from shakemesh.interpolation.state import MapState
 from twin import (

@@ -16,7 +16,7 @@ from matplotlib.text import Text
 
 import shakemesh as sm
 from shakemesh import writers
-from shakemesh.core.geometry.auto_mesh import choose_mesh
+from shakemesh.core.geometry.mesh import choose_mesh
 from shakemesh.core.maps import choose_column
 from shakemesh.core.measures.intensity import class_index
 from shakemesh.impact.thresholds import Threshold

@@ -1,4 +1,4 @@
-"""The shakemesh command."""
+"""The shakemesh command, and the table of its subcommands."""
 
 import gc
 import io
@@ -10,22 +10,40 @@ import typer
 from shakemesh.cli.cluster import hide_dask
 from shakemesh.cli.command import PlainGroup, add_command
 from shakemesh.cli.commands import (
-    bench,
-    calibrate,
     compile,
     demo,
-    download,
-    export,
-    impact,
+    event_data,
     map,
-    measure,
-    replay,
+    past_events,
+    saved_maps,
     serve,
-    validate,
+    service_trials,
 )
-from shakemesh.cli.commands.site.group import site_app
-from shakemesh.cli.commands.store import store_app
+from shakemesh.cli.commands.serve import store_app
+from shakemesh.cli.commands.site import boreholes, curves, models
 from shakemesh.core.version import __version__
+
+# Each `site` command's function, its flags, and what it takes as INPUT.
+_SITE_COMMANDS = {
+    "build": (models.run_build, models.BUILD_FLAGS, "Tables of sites, and of layers."),
+    "avs": (boreholes.run_avs, boreholes.AVS_FLAGS, "Borehole logs: a table, or XML."),
+    "layers": (boreholes.run_layers, boreholes.LAYERS_FLAGS, "Borehole logs: a table, or XML."),
+    "fit": (boreholes.run_fit, boreholes.FIT_FLAGS, "Borehole logs at stations."),
+    "hv": (curves.run_hv, curves.HV_FLAGS, "One record: miniSEED files, or a table."),
+    "correct": (curves.run_correct, curves.CORRECT_FLAGS, "A reference site's curve."),
+    "amplify": (curves.run_amplify, curves.AMPLIFY_FLAGS, "A site curve."),
+    "psi": (curves.run_psi, curves.PSI_FLAGS, "A table of f1 and gmax, or vs30."),
+    "factors": (models.run_factors, models.FACTORS_FLAGS, "PSI of many events."),
+}
+
+site_app = typer.Typer(
+    cls=PlainGroup,
+    no_args_is_help=True,
+    help="Site amplification from boreholes, microtremors and other ground data.",
+)
+for name, (run, flags, inputs) in _SITE_COMMANDS.items():
+    add_command(site_app, name, run, flags, inputs=inputs)
+
 
 _A_MAP = "A saved Zarr map, or a ShakeMap's grid.xml."
 
@@ -59,16 +77,42 @@ def _root(
 
 
 add_command(app, "demo", demo.run, demo.FLAGS)
-add_command(app, "download", download.run, download.FLAGS, event="The event's id.")
+add_command(
+    app, "download", event_data.run_download, event_data.DOWNLOAD_FLAGS, event="The event's id."
+)
 add_command(app, "map", map.run, map.FLAGS, inputs="Tables, records, folders or archives.")
-add_command(app, "export", export.run, export.FLAGS, inputs=_A_MAP)
-add_command(app, "impact", impact.run, impact.FLAGS, inputs=_A_MAP)
-add_command(app, "measure", measure.run, measure.FLAGS, inputs="Records, folders or archives.")
-add_command(app, "calibrate", calibrate.run, calibrate.FLAGS, inputs="Readings of many events.")
-add_command(app, "validate", validate.run, validate.FLAGS, inputs="Readings of one or many events.")
+add_command(app, "export", saved_maps.run_export, saved_maps.EXPORT_FLAGS, inputs=_A_MAP)
+add_command(app, "impact", saved_maps.run_impact, saved_maps.IMPACT_FLAGS, inputs=_A_MAP)
+add_command(
+    app,
+    "measure",
+    event_data.run_measure,
+    event_data.MEASURE_FLAGS,
+    inputs="Records, folders or archives.",
+)
+add_command(
+    app,
+    "calibrate",
+    past_events.run_calibrate,
+    past_events.CALIBRATE_FLAGS,
+    inputs="Readings of many events.",
+)
+add_command(
+    app,
+    "validate",
+    past_events.run_validate,
+    past_events.VALIDATE_FLAGS,
+    inputs="Readings of one or many events.",
+)
 add_command(app, "serve", serve.run, serve.FLAGS)
-add_command(app, "replay", replay.run, replay.FLAGS, inputs="Readings of one event.")
-add_command(app, "bench", bench.run, bench.FLAGS)
+add_command(
+    app,
+    "replay",
+    service_trials.run_replay,
+    service_trials.REPLAY_FLAGS,
+    inputs="Readings of one event.",
+)
+add_command(app, "bench", service_trials.run_bench, service_trials.BENCH_FLAGS)
 add_command(app, "compile", compile.run, compile.FLAGS)
 
 

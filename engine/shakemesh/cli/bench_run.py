@@ -19,16 +19,15 @@ import shakemesh as sm
 from shakemesh.cli.bench_setup import Setup
 from shakemesh.cli.command import say
 from shakemesh.cli.commands.serve import secret
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import InputError, ShakemeshError, import_extra, warn
 from shakemesh.core.version import __version__
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.impact.places import Places
 from shakemesh.live.clients import bench, made_up_shaking
 from shakemesh.live.clients import made_up_shaking as shaking
-from shakemesh.live.clients.alert_latency import STAGES
 from shakemesh.live.clients.bench import LEAST_THROUGHPUT_SHARE
-from shakemesh.live.clients.earthquake_trial import EarthquakeTrial, Result, play_earthquake
+from shakemesh.live.clients.earthquake_trial import STAGES, EarthquakeTrial, Result, play_earthquake
 from shakemesh.live.clients.load import end_session
 from shakemesh.live.limits import raise_file_limit
 from shakemesh.validation import reference_job as job

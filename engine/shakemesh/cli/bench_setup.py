@@ -14,11 +14,11 @@ import pandas as pd
 
 from shakemesh.cli.commands import serve
 from shakemesh.cli.loading import load_stations
-from shakemesh.cli.settings.options import IMPACT, METHOD, Settings
+from shakemesh.cli.settings import IMPACT, METHOD, Settings
 from shakemesh.core.errors import InputError, warn
 from shakemesh.core.geometry.geodesy import distance_from_box_km
 from shakemesh.core.geometry.mesh import Box
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.live.config import LiveConfig
 from shakemesh.live.inputs.broker import Broker
 from shakemesh.live.inputs.parsing import FARTHEST_KM

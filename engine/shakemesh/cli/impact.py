@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import shakemesh as sm
 from shakemesh.cli.command import Summary
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import InputError, some_of
 
 if TYPE_CHECKING:
@@ -78,10 +78,10 @@ def assess(
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:
-    from shakemesh.writers.report_impact import headlines
+    from shakemesh.writers.report_text import impact_headlines
     from shakemesh.writers.style import Translator
 
-    lines = [line for _, line in headlines(facts, Translator("en"))]
+    lines = [line for _, line in impact_headlines(facts, Translator("en"))]
     if people := facts.get("exposure"):
         counts = (
             f"{name.replace('_', ' ')}: {count:,.0f}"

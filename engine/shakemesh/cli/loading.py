@@ -9,7 +9,7 @@ from typing import Any
 
 import shakemesh as sm
 from shakemesh.cli.command import track
-from shakemesh.cli.settings.options import PLAIN_OPTIONS, Settings
+from shakemesh.cli.settings import PLAIN_OPTIONS, Settings
 from shakemesh.core.errors import InputError, some_of
 from shakemesh.interpolation.declarations import ValueKind
 from shakemesh.readers.files.opening import InputFile, is_live_store

@@ -49,7 +49,7 @@ def _kriging() -> None:
 
 
 def _records() -> None:
-    from shakemesh.readers.records.text.knet import parse_counts
+    from shakemesh.readers.records.text.japan import parse_counts
     from shakemesh.waveforms.measures import peak_velocity, si_value
     from shakemesh.waveforms.streaming.meter import warm_up
 

@@ -9,12 +9,12 @@ import numpy as np
 
 import shakemesh as sm
 from shakemesh.cli.loading import load_earthquake, load_stations
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.maps import FORMAT, columns_of, mesh_of
 from shakemesh.core.observations import Observations, bare_observations
 from shakemesh.earthquake.earthquake import HYPOCENTRE_FACTS, Earthquake
-from shakemesh.readers.files.stores import store_attributes
+from shakemesh.readers.saved import store_attributes
 
 
 def scenario_reports(settings: Settings) -> Observations | None:

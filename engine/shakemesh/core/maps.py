@@ -16,10 +16,9 @@ from shakemesh.core.arrays import Flags, Floats32
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.geometry.mesh import WGS84, Axis, Mesh, parse_crs
 from shakemesh.core.geometry.points import Target
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import ESTIMATED, LACKING, MEASURED
 from shakemesh.core.measures.products import column_or_none, first_choice
-from shakemesh.core.measures.table import MEASURES
+from shakemesh.core.measures.table import MEASURES, Column
 
 FORMAT = "shakemesh-map"
 FORMAT_VERSION = 1

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 from shakemesh.core.errors import InputError, some_of, warn
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.provenance import Digest
 
 if TYPE_CHECKING:

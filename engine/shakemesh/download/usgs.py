@@ -9,7 +9,7 @@ from urllib.parse import urlencode, urlsplit
 from shakemesh.core.errors import InputError, warn
 from shakemesh.core.names import safe_file_name
 from shakemesh.download.folder import EventFolder
-from shakemesh.readers.agencies import shakemap
+from shakemesh.readers.agencies import shakemap_stations
 from shakemesh.readers.files import web
 from shakemesh.readers.files.opening import InputFile
 from shakemesh.readers.files.xml_files import parse_xml
@@ -88,7 +88,11 @@ def fetch(published: Published, folder: EventFolder) -> InputFile:
 
 def count_instruments(stations: InputFile) -> int:
     """Raises InputError if there are none. The map will warn of the rest."""
-    read = shakemap.read_xml if stations.name.endswith(".xml") else shakemap.read_geojson
+    read = (
+        shakemap_stations.read_xml
+        if stations.name.endswith(".xml")
+        else shakemap_stations.read_geojson
+    )
     with warnings.catch_warnings(action="ignore"):
         return len(read(stations))
 

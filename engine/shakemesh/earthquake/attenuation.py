@@ -16,8 +16,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import some_of
-from shakemesh.core.measures.columns import Column
-from shakemesh.core.measures.table import STANDARD_GRAVITY_GAL, StandIn
+from shakemesh.core.measures.table import STANDARD_GRAVITY_GAL, Column, StandIn
 from shakemesh.earthquake.earthquake import Earthquake
 
 Row = dict[str, float]

@@ -21,23 +21,23 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.geometry.geodesy import lonlat_of
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.runtime.threads import run_all
 from shakemesh.earthquake.attenuation import DEEPEST_KM
-from shakemesh.earthquake.distances import LocalPlane
 from shakemesh.earthquake.earthquake import KINDS, Earthquake
 from shakemesh.earthquake.kernels import misfits
-from shakemesh.earthquake.learnt import TABLE_MAGNITUDES, LearntAttenuation
-from shakemesh.earthquake.source import Posterior, Source
+from shakemesh.earthquake.rupture import LocalPlane
+from shakemesh.earthquake.source import UNKNOWNS, Posterior, Source, TrialRuptures
 from shakemesh.earthquake.trend import (
     ABSORPTION,
     LEVEL,
     SPREADING,
     SPREADS,
+    TABLE_MAGNITUDES,
+    LearntAttenuation,
     predictors,
     published_trend,
 )
-from shakemesh.earthquake.trial_ruptures import UNKNOWNS, TrialRuptures
 from shakemesh.geostatistics.covariance import correlation
 from shakemesh.geostatistics.kriging import SLOPE_SPREAD
 

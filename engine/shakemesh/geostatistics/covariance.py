@@ -19,10 +19,11 @@ from scipy.spatial.distance import cdist
 
 from shakemesh.core.arrays import Floats, Floats32, Ints, aligned, groups_by_presence
 from shakemesh.core.runtime.compiling import helper, kernel
-from shakemesh.core.runtime.elementary import exp, log
 from shakemesh.core.runtime.lanes import (
     LANES,
+    exp,
     get,
+    log,
     most,
     multiply_add,
     put,

@@ -19,7 +19,7 @@ import xarray as xr
 
 from shakemesh.core.errors import InputError, warn
 from shakemesh.core.geometry.mesh import Mesh
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.impact import tables
 from shakemesh.impact.assets import Assets, Population
 from shakemesh.impact.curves.curve import REPAIRS, DamageCurve, DamageCurves
@@ -29,18 +29,22 @@ from shakemesh.impact.damage import (
     FACILITIES,
     PIPE_KM,
     Damage,
+    Exposure,
     PlacedAssets,
+    PlacedPeople,
+    Scale,
+    columns_for,
     require_measure,
+    require_scale,
 )
-from shakemesh.impact.exposure import Exposure, PlacedPeople, Scale, columns_for, require_scale
 from shakemesh.impact.limits import (
     require_room_for_lines,
     require_room_for_zones,
     require_short_outlines,
 )
+from shakemesh.impact.pieces import ZoneShares
 from shakemesh.impact.shaking import MapPlanes
 from shakemesh.impact.thresholds import Zones
-from shakemesh.impact.zone_shares import ZoneShares
 
 RANGE = (
     "Ranges are from 5 to 95 %, with the map's error taken as fully correlated: too high "

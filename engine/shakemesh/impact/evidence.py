@@ -14,9 +14,9 @@ from shakemesh.core.applied import StationFlag, stations_flagged
 from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 from shakemesh.core.geometry.geodesy import earth_centred_m
 from shakemesh.core.maps import columns_of, stations_in_map
-from shakemesh.core.measures.columns import Column, to_ln_amplitude
 from shakemesh.core.measures.completion import ESTIMATED, complete, rough_strength
 from shakemesh.core.measures.products import SI
+from shakemesh.core.measures.table import Column, to_ln_amplitude
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

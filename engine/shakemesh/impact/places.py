@@ -13,8 +13,8 @@ from shapely.affinity import translate
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.geometry.points import Points
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.products import SI
+from shakemesh.core.measures.table import Column
 from shakemesh.impact.evidence import Layout, Nearest, positions_km
 from shakemesh.impact.footprints import Footprint, Patch
 from shakemesh.impact.limits import require_room_for_zones

@@ -11,7 +11,7 @@ from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.errors import InputError
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.maps import columns_of, mesh_of
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.impact.pieces import OUTSIDE
 
 _ROWS_AT_ONCE = 1024  # of the mesh, in one read

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from shakemesh.core.errors import InputError
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.intensity import CLASS_NAMES, CLASS_STARTS
+from shakemesh.core.measures.table import Column
 from shakemesh.core.provenance import Digest
 
 EXCEEDED = "exceeded"

@@ -32,7 +32,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shakemesh.core.arrays import Flags, Floats, Ints
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.earthquake.earthquake import S_WAVE_KM_S
 from shakemesh.impact import thresholds as words
 from shakemesh.impact.evidence import (

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints, Texts
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import MEASURED
 from shakemesh.core.measures.products import SI, Products
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import ROW_ARRAYS, Observations
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.interpolation.amplification.conditions import SiteConditions

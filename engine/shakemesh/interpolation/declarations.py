@@ -1,7 +1,7 @@
 """Each option of a map, declared once.
 
 From a line here follow the keyword's default, its check and its entry in the provenance
-(options.py), and its flag and TOML setting (cli/settings/options.py). The command line reads
+(options.py), and its flag and TOML setting (cli/settings.py). The command line reads
 this at every start, so it imports nothing heavy.
 """
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Flags
 from shakemesh.core.errors import InputError
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations, SetAside
 from shakemesh.core.provenance import Digest
 from shakemesh.core.screening import require_one_event

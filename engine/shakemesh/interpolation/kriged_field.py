@@ -15,8 +15,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
-from shakemesh.core.measures.columns import from_ln_amplitude, to_ln_amplitude
 from shakemesh.core.measures.completion import ESTIMATED
+from shakemesh.core.measures.table import from_ln_amplitude, to_ln_amplitude
 from shakemesh.core.observations import Observations
 from shakemesh.core.runtime.threads import linear_algebra
 from shakemesh.geostatistics.patches import System, amendments, krige

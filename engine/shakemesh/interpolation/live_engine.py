@@ -25,8 +25,7 @@ import xarray as xr
 from shakemesh.core.arrays import Floats32
 from shakemesh.core.geometry.points import Points, Target
 from shakemesh.core.observations import Observations, concatenate
-from shakemesh.core.runtime.locks import holding
-from shakemesh.core.runtime.threads import on_this_thread
+from shakemesh.core.runtime.threads import holding, on_this_thread
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.interpolation.bedrock import BedrockStations, EventFit
 from shakemesh.interpolation.event import EventNotes

@@ -17,7 +17,7 @@ from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
 from shakemesh.core.geometry.geodesy import earth_centred_m
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.geometry.points import Points, Target
-from shakemesh.core.measures.columns import Column, to_ln_amplitude
+from shakemesh.core.measures.table import Column, to_ln_amplitude
 from shakemesh.interpolation.bedrock import BedrockStations
 from shakemesh.interpolation.kernels.arguments import TILE, Stations, Tiles, new_scratch
 from shakemesh.interpolation.kernels.geometry import mark_stale

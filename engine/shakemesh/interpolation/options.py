@@ -11,8 +11,7 @@ from typing import Any, Literal, TypedDict
 from shakemesh.core.errors import InputError, some_of
 from shakemesh.core.geometry.points import Mask
 from shakemesh.core.provenance import Digest, content_digest
-from shakemesh.earthquake.earthquake import Earthquake
-from shakemesh.earthquake.stated import from_mapping, to_mapping
+from shakemesh.earthquake.earthquake import Earthquake, from_mapping, to_mapping
 from shakemesh.interpolation.declarations import (
     DECLARATIONS,
     Declaration,

@@ -25,9 +25,9 @@ from shakemesh.core.arrays import Flags, Floats, Floats32
 from shakemesh.core.errors import InputError
 from shakemesh.core.geometry.mesh import Block, Mesh
 from shakemesh.core.geometry.points import Target
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations, concatenate, require_observations
-from shakemesh.core.runtime.locks import holding
+from shakemesh.core.runtime.threads import holding
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.interpolation.amplification.conditions import SiteConditions
 from shakemesh.interpolation.bedrock import BedrockStations, EventFit

@@ -27,7 +27,7 @@ from shakemesh.live.limits import (
     Hold,
     Limits,
 )
-from shakemesh.readers.stations import StationList
+from shakemesh.readers.places import StationList
 from shakemesh.readers.tables.options import TableOptions
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from shakemesh.live.limits import Hold, Limits
 from shakemesh.live.pipeline import Notice, Pipeline
 from shakemesh.live.store.archive import Archive
 from shakemesh.readers.files.opening import PathLike
-from shakemesh.readers.stations import StationList, as_station_list
+from shakemesh.readers.places import StationList, as_station_list
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.table import TableInput
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from shakemesh.core.arrays import Flags, Floats
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import complete, rough_strength
 from shakemesh.core.measures.products import SI, si_terms
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations, bare_observations
 from shakemesh.impact.thresholds import Threshold
 

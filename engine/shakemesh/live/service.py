@@ -24,24 +24,23 @@ import uvicorn
 
 from shakemesh.core.errors import InputError, ShakemeshError
 from shakemesh.live.alerts.messages import ALERT_TYPES, SILENCE_TYPES
+from shakemesh.live.commands import Reloader, keep_mesh, with_kept_mesh
 from shakemesh.live.config import LiveConfig, Refusal
 from shakemesh.live.delivery.notifier import Notifier
 from shakemesh.live.delivery.outbox import Outbox
-from shakemesh.live.delivery.recipients import AppriseSender
-from shakemesh.live.delivery.webhook import Webhook
+from shakemesh.live.delivery.senders import AppriseSender, Webhook
 from shakemesh.live.health import Health
-from shakemesh.live.impact.requests import ImpactRequests
+from shakemesh.live.impact_requests import ImpactRequests
 from shakemesh.live.inputs.broker import Broker
 from shakemesh.live.inputs.mqtt import MqttLink
 from shakemesh.live.limits import raise_file_limit
 from shakemesh.live.pipeline import Pipeline
-from shakemesh.live.reloading import Reloader, keep_mesh, with_kept_mesh
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.store.upkeep import delete_old_routine_readings
 from shakemesh.live.telemetry import log, log_as_json
 from shakemesh.live.warm_up import warm_up_tables
 from shakemesh.live.web.guard import is_loopback, tile_origin
-from shakemesh.live.web.page_routes import Tiles
+from shakemesh.live.web.page_routes import TileServer
 from shakemesh.live.web.protocol import Http11Protocol
 from shakemesh.live.web.routes import make_app
 from shakemesh.live.web.stream import Broadcast
@@ -72,7 +71,7 @@ class Endpoints:
     webhook_takes_silence: bool = False
     recipients: tuple[AppriseSender, ...] = ()
     public_url: str | None = None  # for the link in a bulletin
-    tiles: Tiles | None = None
+    tiles: TileServer | None = None
 
 
 def serve(

@@ -23,12 +23,12 @@ from shakemesh.core.runtime.threads import in_parallel
 from shakemesh.readers.files.archives import LimitError, Member, files_under, members_of
 from shakemesh.readers.files.opening import InputFile, is_live_store
 from shakemesh.readers.files.signatures import naming_other_formats
-from shakemesh.readers.flatfiles.observation_table import read_observation_table
-from shakemesh.readers.stations import StationList, read_stations
+from shakemesh.readers.observation_table import read_observation_table
+from shakemesh.readers.places import StationList, read_stations
 from shakemesh.readers.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from shakemesh.readers.earthquakes.event_folder import EventFiles
+    from shakemesh.readers.earthquakes.detect import EventFiles
     from shakemesh.readers.records.assembly import Assembler
     from shakemesh.waveforms.record import Accelerogram
 
@@ -189,20 +189,26 @@ class Intake:
             self._skipped.append(str(error))
 
     def _take_agency_file(self, file: InputFile, folder: Path | None) -> bool:
-        from shakemesh.readers.agencies import jma_bulletin, jma_telegram, packet, shakemap
-        from shakemesh.readers.earthquakes.event_folder import EventFiles
+        from shakemesh.readers.agencies import jma, shakemap_stations
+        from shakemesh.readers.earthquakes.detect import EventFiles
 
         self._event_files = self._event_files or EventFiles()
         if self._event_files.take(file, self._folder):
             return True
-        if jma_bulletin.detect_station_list(file):
+        if jma.detect_station_list(file):
             self.station_lists.insert(0, read_stations(file))
             return True
-        for reader in (packet, shakemap, jma_bulletin, jma_telegram):
-            if reader.detect(file):
-                self._add(reader.read(file))
-                if folder and reader in (jma_bulletin, jma_telegram) and not self.station_lists:
-                    beside = folder / jma_bulletin.STATION_LIST_NAME
+        for is_format, read in (
+            (shakemap_stations.is_packet, shakemap_stations.read_packet),
+            (shakemap_stations.is_station_list, shakemap_stations.read_station_list),
+            (jma.is_bulletin, jma.read_bulletin),
+            (jma.is_telegram, jma.read_telegram),
+        ):
+            if is_format(file):
+                self._add(read(file))
+                is_jma = read in (jma.read_bulletin, jma.read_telegram)
+                if folder and is_jma and not self.station_lists:
+                    beside = folder / jma.STATION_LIST_NAME
                     if beside.is_file():
                         self.station_lists.append(read_stations(beside))
                 return True

@@ -8,7 +8,7 @@ import numpy as np
 
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.keywords import spelt_out
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import NO_OBSERVATIONS, Observations, SetAside, concatenate
 from shakemesh.core.screening import (
     check_rules,
@@ -19,8 +19,8 @@ from shakemesh.core.screening import (
 )
 from shakemesh.readers.detect import Intake, Progress, no_progress
 from shakemesh.readers.events import latest_hypocentres, read_events
-from shakemesh.readers.flatfiles.observation_table import warn_of_levels
-from shakemesh.readers.stations import StationList, as_station_list
+from shakemesh.readers.observation_table import warn_of_levels
+from shakemesh.readers.places import StationList, as_station_list
 from shakemesh.readers.tables.options import TableKeywords, TableOptions
 from shakemesh.readers.tables.table import TableInput
 

@@ -6,7 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Intended, Observations, SetAside
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.site.vs30_maps import VS_RANGE_M_S

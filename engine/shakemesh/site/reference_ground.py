@@ -8,7 +8,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats, require_positive, warn_outside
 from shakemesh.core.errors import InputError
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.site.vs30 import (
     CLAMP_M_S,
     SEISMIC_VS30_M_S,

@@ -15,8 +15,13 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError
-from shakemesh.core.measures.columns import Column
-from shakemesh.core.measures.table import KANNO, PSI_FROM_VS30, STIFFEST_VS30_M_S, Vs30Relation
+from shakemesh.core.measures.table import (
+    KANNO,
+    PSI_FROM_VS30,
+    STIFFEST_VS30_M_S,
+    Column,
+    Vs30Relation,
+)
 
 DEFAULT_VREF_M_S = 400.0  # engineering bedrock
 CLAMP_M_S = (100.0, STIFFEST_VS30_M_S)  # a Vs30 beyond these counts as the nearer of them

@@ -10,9 +10,9 @@ from scipy import fft
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.intensity import jma_filter
 from shakemesh.core.measures.si import SI_PERIODS_S
+from shakemesh.core.measures.table import Column
 from shakemesh.waveforms.kernels import HIGH_PASS_HZ, filter_and_integrate, high_pass
 from shakemesh.waveforms.oscillators import OscillatorBank, require_step
 from shakemesh.waveforms.record import Accelerogram

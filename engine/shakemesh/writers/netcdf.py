@@ -9,7 +9,7 @@ import xarray as xr
 
 from shakemesh.core.errors import import_extra
 from shakemesh.core.maps import grids_of, mesh_of
-from shakemesh.core.runtime.locks import holding
+from shakemesh.core.runtime.threads import holding
 from shakemesh.writers.style import Style
 
 _ROWS = 1024  # of the mesh, written at once

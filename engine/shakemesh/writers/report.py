@@ -21,13 +21,11 @@ from shakemesh.core.maps import (
     zone_table,
 )
 from shakemesh.core.measures.completion import ESTIMATED
-from shakemesh.earthquake.earthquake import Earthquake
-from shakemesh.earthquake.stated import from_mapping
+from shakemesh.earthquake.earthquake import Earthquake, from_mapping
 from shakemesh.interpolation.options import method_of
 from shakemesh.validation.trials import hold_out_scores
-from shakemesh.writers import report_impact, report_summary, result_facts
-from shakemesh.writers.drawing.map_figure import map_figure
-from shakemesh.writers.drawing.map_parts.page import frame_for
+from shakemesh.writers import report_text, result_facts
+from shakemesh.writers.drawing.map_figure import frame_for, map_figure
 from shakemesh.writers.drawing.report_figures import distance_figure, spectra_figure
 from shakemesh.writers.html_page import inline_png, render
 from shakemesh.writers.style import Style, Translator
@@ -130,24 +128,25 @@ def write(result: xr.Dataset, path: Path, style: Style) -> None:
     zones = zone_table(result)
     scores = hold_out_scores(result)
     towns = result_facts.shaken_towns(result, main)
-    impact = report_impact.impact_in(result)
+    impact = report_text.impact_in(result)
     frame = frame_for(result, main)  # one for all maps, so that they can be compared
     page = render(
         "report.html",
         {
-            "symbol": report_summary.symbol,
-            "figure": report_summary.figure,
-            "with_unit": partial(report_summary.with_unit, tr=tr),
+            "symbol": report_text.symbol,
+            "figure": report_text.figure,
+            "with_unit": partial(report_text.with_unit, tr=tr),
         },
         language=tr.language,
         tr=tr,
         highest=np.fmax,
         title=style.title or result_facts.title_of(result, tr),
         earthquake=result_facts.earthquake_line(result, tr),
-        headlines=report_summary.headlines(result, main, tr) + report_impact.headlines(impact, tr),
-        impact_tables=report_impact.tables(impact, tr),
+        headlines=report_text.map_headlines(result, main, tr)
+        + report_text.impact_headlines(impact, tr),
+        impact_tables=report_text.tables(impact, tr),
         impact_warnings=impact.get("impact_warnings", []),
-        trust=report_summary.trust(result, main, scores, tr),
+        trust=report_text.trust(result, main, scores, tr),
         trend=result_facts.trend_line(result, tr) if "trend" in result.attrs else "",
         towns=towns,
         credits=[style.credit, tr("Shoreline: GSHHG."), f"{tr(TOWNS_CREDIT)}." if towns else ""],

@@ -21,7 +21,7 @@ from shakemesh.core.maps import (
     stations_in_map,
     zone_table,
 )
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.writers.style import Translator
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from shakemesh.core.errors import InputError, some_of
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.site.from_ground.against_records import describe_disagreements
 from shakemesh.site.from_ground.ground_model import other_references
 from shakemesh.site.from_records.reference_stations import velocity_regression

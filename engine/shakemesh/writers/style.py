@@ -10,7 +10,7 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.site.vs30_maps import Vs30Map
 

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import shakemesh as sm
-from shakemesh.cli.settings.files import load_settings
+from shakemesh.cli.settings_file import load_settings
 from twin import QUAKE, idw, network, shaken
 
 CONFIG = Path(__file__).parents[3] / "config"

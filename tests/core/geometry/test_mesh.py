@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import shakemesh as sm
-from shakemesh.core.geometry.auto_mesh import choose_mesh
+from shakemesh.core.geometry.mesh import choose_mesh
 from shakemesh.core.measures.intensity import CLASS_NAMES, class_index, reported_intensity
 from twin import GEOD, TOKYO
 

@@ -12,14 +12,14 @@ import shakemesh as sm
 from data_centres import Website
 from servers import Mosquitto, zones_file
 from shakemesh.cli.bench_setup import Setup
-from shakemesh.cli.settings.files import load_settings
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import Settings
+from shakemesh.cli.settings_file import load_settings
 from shakemesh.core.measures.products import SI
 from shakemesh.impact.places import Places
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.live.clients import earthquake_trial, made_up_shaking
-from shakemesh.live.clients.alert_latency import TrialLog, alert_samples, lost_alerts
 from shakemesh.live.clients.bench import fell_behind, is_sustained, seek_rate
+from shakemesh.live.clients.earthquake_trial import TrialLog, alert_samples, lost_alerts
 from shakemesh.live.reports import Report
 from shakemesh.readers.latency import read_latency_facts
 from shakemesh.validation.latency import leading_figures

@@ -9,7 +9,7 @@ import shakemesh as sm
 from pipelines import MESH
 from shakemesh.live.config import LiveConfig
 from shakemesh.live.inputs.parsing import QuickReader, parse
-from shakemesh.readers.stations import as_station_list
+from shakemesh.readers.places import as_station_list
 from shakemesh.readers.tables.options import TableOptions
 
 LISTED = as_station_list(

@@ -13,10 +13,9 @@ from impact_files import assets, estat_file, features_file, wkt
 from pipelines import EAST, MESH, WEST, Live, lattice
 from servers import Server, until, zones_file
 from shakemesh.impact.assessment import Portfolio
-from shakemesh.live import supervisor
+from shakemesh.live import impact_requests, supervisor
 from shakemesh.live.config import Refusal
-from shakemesh.live.impact import requests
-from shakemesh.live.impact.worker import Assessor
+from shakemesh.live.impact_worker import Assessor
 from twin import mapped, network
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -35,13 +34,15 @@ class InThisProcess(Assessor):
 
 @pytest.mark.parametrize("method", ["idw", "kriging"])
 def test_each_revision_has_the_impact_of_its_batch_map(tmp_path, monkeypatch, method):
-    monkeypatch.setattr(requests, "ImpactProcess", InThisProcess)
+    monkeypatch.setattr(impact_requests, "ImpactProcess", InThisProcess)
     monkeypatch.setattr(InThisProcess, "jobs", 0)
-    monkeypatch.setattr(requests, "_LEAST_REST_S", 1e6)
-    monkeypatch.setattr(requests, "_LONGEST_REST_S", 1e6)
+    monkeypatch.setattr(impact_requests, "_LEAST_REST_S", 1e6)
+    monkeypatch.setattr(impact_requests, "_LONGEST_REST_S", 1e6)
     options, table = {"uncertainty": True, "method": method}, network(40, ("pgv", "pga"), vs30=True)
     live = Live(tmp_path, options=options)
-    own = requests.ImpactRequests(Portfolio(None, [PIPE], [ALA]), live.pipeline, live.archive)
+    own = impact_requests.ImpactRequests(
+        Portfolio(None, [PIPE], [ALA]), live.pipeline, live.archive
+    )
 
     def ask(revision=None, may_lag=False):
         return json.loads(own.ask(live.pipeline.state_of("e"), revision, may_lag).result())
@@ -61,7 +62,7 @@ def test_each_revision_has_the_impact_of_its_batch_map(tmp_path, monkeypatch, me
 def test_a_store_from_before_is_assessed_from_its_journal_or_its_saved_map(
     tmp_path, monkeypatch, options, revision
 ):
-    monkeypatch.setattr(requests, "ImpactProcess", InThisProcess)
+    monkeypatch.setattr(impact_requests, "ImpactProcess", InThisProcess)
     live, portfolio = Live(tmp_path), Portfolio(None, [PIPE], [ALA])
     for pgv in (20, 40):
         live.send(lattice().assign(event="e", pgv=pgv))
@@ -69,7 +70,7 @@ def test_a_store_from_before_is_assessed_from_its_journal_or_its_saved_map(
     live.archive.save_due()
     live.pipeline.close()
     live = Live(tmp_path, options=options, portfolio=portfolio)
-    own = requests.ImpactRequests(portfolio, live.pipeline, live.archive)
+    own = impact_requests.ImpactRequests(portfolio, live.pipeline, live.archive)
     facts = json.loads(own.ask(live.pipeline.state_of("e"), revision).result())
     rate = facts["repairs"] / facts["pipe_km"]["mapped"]
     assert rate == pytest.approx(0.002415 * (20 if revision else 40), rel=1e-5)
@@ -78,7 +79,9 @@ def test_a_store_from_before_is_assessed_from_its_journal_or_its_saved_map(
 def test_the_process_is_replaced_with_new_assets_or_when_it_hangs(tmp_path, monkeypatch):
     live = Live(tmp_path)
     live.send(lattice().assign(event="e", pgv=20))
-    own = requests.ImpactRequests(Portfolio(None, [PIPE], [ALA]), live.pipeline, live.archive)
+    own = impact_requests.ImpactRequests(
+        Portfolio(None, [PIPE], [ALA]), live.pipeline, live.archive
+    )
     job = own._job(live.pipeline.state_of("e"), None)
     worker = own._worker
 

@@ -11,8 +11,7 @@ import xarray as xr
 
 import shakemesh as sm
 from shakemesh.core.provenance import content_digest
-from shakemesh.earthquake.learnt import TABLE_MAGNITUDES
-from shakemesh.earthquake.trend import KNEES_KM
+from shakemesh.earthquake.trend import KNEES_KM, TABLE_MAGNITUDES
 from twin import GEOD, KANTO, calibrated, mapped, network, points
 
 STATIONS = network(60, (), box=(139.2, 35.3, 140.2, 36.1))

@@ -1,1 +1,1 @@
-"""One thin module for each command."""
+"""The commands, which are thin. Small ones on one subject share a module."""

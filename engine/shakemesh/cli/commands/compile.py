@@ -8,7 +8,7 @@ from multiprocessing import get_context
 
 from shakemesh.cli.cluster import hide_dask
 from shakemesh.cli.command import Summary, say, track
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import ShakemeshError
 
 FLAGS: dict[str, str] = {}

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 import shakemesh as sm
 from shakemesh.cli.command import Summary, say
 from shakemesh.cli.commands import map as map_command
-from shakemesh.cli.commands import replay, serve
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.commands import serve, service_trials
+from shakemesh.cli.settings import Settings
 from shakemesh.cli.summaries import describe_model
 from shakemesh.core.errors import InputError, ShakemeshError
 
@@ -137,7 +137,7 @@ def _live(settings: Settings) -> Summary:
             time.sleep(3 if showing == 1 else _PAUSE_S)
             job["rename"] = f"Ridgecrest-M7.1-{showing}"
             with contextlib.suppress(ShakemeshError):  # the service is stopping
-                replay.run(Settings.model_validate(EXAMPLE | job))
+                service_trials.run_replay(Settings.model_validate(EXAMPLE | job))
 
     for variable in ("SHAKEMESH_WEBHOOK", "SHAKEMESH_NOTIFY"):
         os.environ.pop(variable, None)  # the demo's alerts must reach no one

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import shakemesh as sm
 from shakemesh.cli.cluster import run_each
 from shakemesh.cli.command import Summary
-from shakemesh.cli.commands import export
+from shakemesh.cli.commands import saved_maps
 from shakemesh.cli.commands.site.shared import load_site
 from shakemesh.cli.impact import assess, load_portfolio
 from shakemesh.cli.loading import engine_options, load_observations, load_zones, require_outputs
-from shakemesh.cli.settings.options import (
+from shakemesh.cli.settings import (
     IMPACT,
     METHOD,
     PRODUCTS,
@@ -69,13 +69,13 @@ def run(settings: Settings) -> Summary:
     Example: shakemesh map stations.csv --cell 250m -o si.png -o map.zarr
     """
     from shakemesh.core.maps import FORMAT
-    from shakemesh.readers.files.stores import store_attributes
+    from shakemesh.readers.saved import store_attributes
 
     if len(settings.input) == 1 and store_attributes(settings.input[0]).get("format") == FORMAT:
         if settings.population or settings.assets:
             raise InputError(f"{settings.input[0]} is a saved map: give it to `shakemesh impact`")
         warn(f"{settings.input[0]} is a saved map, so it is exported as it is")
-        return export.run(settings)
+        return saved_maps.run_export(settings)
     return map_readings(settings)
 
 
@@ -87,7 +87,7 @@ def map_readings(settings: Settings, vs30: "Vs30Map | None" = None) -> Summary:
 
     outputs = require_outputs(settings, "map.png")
     summary = Summary()
-    if export.for_shakemap(outputs):  # its products hold a sigma, and the larger component
+    if saved_maps.for_shakemap(outputs):  # its products hold a sigma, and the larger component
         rule = settings.horizontal if "horizontal" in settings.model_fields_set else "larger"
         settings = settings.model_copy(update={"uncertainty": True, "horizontal": rule})
     is_every_event = settings.event == _EVERY_EVENT
@@ -152,7 +152,7 @@ def _measures(settings: Settings, observations: "sm.Observations") -> list[str] 
         return settings.measure
     wanted = [settings.show, *map(measure_in_name, settings.output)]
     wanted += [text.partition("=")[0].strip().lower() for text in settings.threshold]
-    if export.for_shakemap(settings.output):
+    if saved_maps.for_shakemap(settings.output):
         wanted += ["mmi", "pgv"]
     if settings.population:
         wanted.append("intensity" if settings.scale == "jma" else settings.scale)
@@ -230,7 +230,7 @@ def _deliver(result: Any, job: _MapSetup, outputs: Sequence[Path], summary: Summ
     if job.portfolio:
         result = assess(result, job.portfolio, tables, settings, of_impact)
     maps = [path for path in outputs if path not in tables]
-    export.deliver(result, maps, settings, summary, job.options["vs30"])
+    saved_maps.deliver(result, maps, settings, summary, job.options["vs30"])
     summary.add("\n".join(of_impact.lines), **of_impact.facts)
     return result
 
@@ -306,7 +306,7 @@ def _places(observations: "sm.Observations", earthquake: Any) -> tuple[Any, Any]
 
 
 def _target(settings: Settings, places: tuple[Any, Any], summary: Summary) -> "Target":
-    from shakemesh.core.geometry.auto_mesh import choose_mesh
+    from shakemesh.core.geometry.mesh import choose_mesh
 
     if settings.at:
         if settings.bbox or settings.cell or settings.crs or settings.zones:
@@ -316,7 +316,7 @@ def _target(settings: Settings, places: tuple[Any, Any], summary: Summary) -> "T
         points = sm.read_points(settings.at, **settings.at_table.model_dump())
         summary.add(f"Target: {points!r}", points=len(points))
         return points
-    in_degrees = export.for_shakemap(settings.output)
+    in_degrees = saved_maps.for_shakemap(settings.output)
     mesh = choose_mesh(*places, settings.bbox, settings.cell, settings.crs, in_degrees)
     chosen = " and ".join(name for name in ("bbox", "cell") if getattr(settings, name) is None)
     line = f"Mesh: {mesh!r}, bbox " + ",".join(f"{edge:.6g}" for edge in mesh.bbox)

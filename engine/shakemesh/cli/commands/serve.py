@@ -1,4 +1,4 @@
-"""shakemesh serve"""
+"""The commands that run a service and keep its store: shakemesh serve and store."""
 
 import json
 import os
@@ -6,23 +6,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import typer
+
 import shakemesh as sm
-from shakemesh.cli.command import Summary
+from shakemesh.cli.command import PlainGroup, Summary, add_command
 from shakemesh.cli.commands.site.shared import load_site
 from shakemesh.cli.impact import load_portfolio
 from shakemesh.cli.loading import engine_options, load_stations, load_zones, table_options
-from shakemesh.cli.settings.live import RecipientSettings
-from shakemesh.cli.settings.options import IMPACT, METHOD, READING, Settings
+from shakemesh.cli.settings import IMPACT, METHOD, READING, RecipientSettings, Settings
 from shakemesh.core.errors import InputError, ShakemeshError
 from shakemesh.live.limits import DEFAULT_TRIGGERS, MIB, Limits
 
 if TYPE_CHECKING:
     from shakemesh.core.arrays import Floats
     from shakemesh.live.config import LiveConfig
-    from shakemesh.live.delivery.recipients import AppriseSender
+    from shakemesh.live.delivery.senders import AppriseSender
     from shakemesh.live.inputs.broker import Broker
     from shakemesh.live.inputs.seedlink.feed import Feed
-    from shakemesh.readers.stations import StationList
+    from shakemesh.readers.places import StationList
 
 FLAGS = (
     {
@@ -56,7 +57,7 @@ def run(settings: Settings) -> Summary:
 
 def start(settings: Settings, on_ready: Callable[[str], None]) -> None:
     from shakemesh.live.service import Endpoints, serve
-    from shakemesh.live.web.page_routes import Tiles
+    from shakemesh.live.web.page_routes import TileServer
 
     if settings.store is None:
         raise InputError("no store: add --store FOLDER, where the journal and the maps are kept")
@@ -73,7 +74,7 @@ def start(settings: Settings, on_ready: Callable[[str], None]) -> None:
         webhook_takes_silence=settings.webhook_silent,
         recipients=_recipients(settings),
         public_url=settings.public_url,
-        tiles=Tiles(settings.tiles, settings.credit or "") if settings.tiles else None,
+        tiles=TileServer(settings.tiles, settings.credit or "") if settings.tiles else None,
     )
     mesh_asked = json.dumps([settings.bbox, settings.cell, settings.crs])
     serve(
@@ -112,7 +113,7 @@ def secret(path: Path | None, variable: str) -> str | None:
 
 
 def live_mesh(settings: Settings, stations: "StationList | None") -> "sm.Mesh":
-    from shakemesh.core.geometry.auto_mesh import choose_mesh
+    from shakemesh.core.geometry.mesh import choose_mesh
 
     lon, lat = _positions(stations)
     if not (settings.bbox or len(lon)):
@@ -130,7 +131,7 @@ def _positions(stations: "StationList | None") -> "tuple[Floats, Floats]":
 
 def _recipients(settings: Settings) -> "tuple[AppriseSender, ...]":
     from shakemesh.live.delivery.bulletins import Level
-    from shakemesh.live.delivery.recipients import AppriseSender, Recipient
+    from shakemesh.live.delivery.senders import AppriseSender, Recipient
 
     urls = os.environ.get("SHAKEMESH_NOTIFY", "").split()
     senders: list[AppriseSender] = []
@@ -235,3 +236,52 @@ def live_config(settings: Settings, feed: "Feed | None") -> "LiveConfig":
             queue=settings.max_queue,
         ),
     )
+
+
+store_app = typer.Typer(
+    cls=PlainGroup, no_args_is_help=True, help="Back up or archive a live service's store."
+)
+
+
+def backup(settings: Settings) -> Summary:
+    """Copy a store to a new folder. It is safe while the service runs.
+
+    Example: shakemesh store backup store -o backup-2026-04-01
+    """
+    from shakemesh.live.store.upkeep import back_up
+
+    store, copy = _folders(settings)
+    return _summary(back_up(store, copy), copy)
+
+
+def archive(settings: Settings) -> Summary:
+    """Move a stopped store's closed events to a new folder.
+
+    The store keeps its alert numbers, its stations and its session on the broker.
+
+    Example: shakemesh store archive store -o archive-2025
+    """
+    from shakemesh.live.store.upkeep import archive
+
+    store, copy = _folders(settings)
+    return _summary(archive(store, copy), copy)
+
+
+def _folders(settings: Settings) -> tuple[Path, Path]:
+    folders = [*settings.input, *settings.output]
+    if len(folders) == 1 and settings.store:
+        folders.insert(0, settings.store)
+    if len(folders) != 2:
+        raise InputError("name the store, and with -o a new folder for the copy")
+    return folders[0], folders[1]
+
+
+def _summary(counts: dict[str, int], copy: Path) -> Summary:
+    line = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    summary = Summary([line], dict(counts))
+    summary.wrote([copy])
+    return summary
+
+
+for command in (backup, archive):
+    add_command(store_app, command.__name__, command, {"": "output store"}, inputs="The store.")

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from shakemesh.core.arrays import Flags, Floats
 from shakemesh.core.measures import si
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.conversions import conversion
+from shakemesh.core.measures.table import Column
 
 # What a station's value is. Results store the number, and name it by these words.
 BASES = ("lacking", "measured", "estimated")

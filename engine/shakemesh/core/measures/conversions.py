@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from shakemesh.core.arrays import Floats
-from shakemesh.core.measures import mmi, si
+from shakemesh.core.measures import intensity, si
 from shakemesh.core.measures.table import MEASURES
 
 CHAIN = ("intensity", "si", "pgv", "mmi")
@@ -108,12 +108,12 @@ def _broken_line(
     return ConversionStep(last_slope, intercept, gain, scatter, pairs)
 
 
-def _to_mmi(relation: mmi.MmiRelation) -> ConversionStep:
+def _to_mmi(relation: intensity.MmiRelation) -> ConversionStep:
     ln_motion, levels = relation.corners
     return _broken_line(ln_motion, levels, 0.0, relation.per_ln_amplitude, relation.scatter)
 
 
-def _from_mmi(relation: mmi.MmiRelation) -> ConversionStep:
+def _from_mmi(relation: intensity.MmiRelation) -> ConversionStep:
     """The relation stops at X, but XI and XII are reported: they continue its last line."""
     ln_motion, levels = relation.corners
     gain = 1 / relation.per_ln_amplitude
@@ -129,7 +129,7 @@ _STEPS = {
     ("si", "pgv"): _inverse(_SI_FROM_PGV),
     ("si", "intensity"): _INTENSITY_FROM_SI,
     ("intensity", "si"): _inverse(_INTENSITY_FROM_SI),
-    ("pgv", "mmi"): _to_mmi(mmi.FROM_PGV),
-    ("mmi", "pgv"): _from_mmi(mmi.FROM_PGV),
-    ("pga", "mmi"): _to_mmi(mmi.FROM_PGA),
+    ("pgv", "mmi"): _to_mmi(intensity.MMI_FROM_PGV),
+    ("mmi", "pgv"): _from_mmi(intensity.MMI_FROM_PGV),
+    ("pga", "mmi"): _to_mmi(intensity.MMI_FROM_PGA),
 }

@@ -9,16 +9,16 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError, some_of
-from shakemesh.core.measures import mmi, si
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures import intensity, si
 from shakemesh.core.measures.completion import Readings, ValueSource, is_si_spectrum
+from shakemesh.core.measures.table import Column
 
 SI = Column("si")
 PGV = Column("pgv")
 INTENSITY = Column("intensity")
 PGA = Column("pga")
 MMI = Column("mmi")
-MMI_FROM = {PGV: mmi.FROM_PGV, PGA: mmi.FROM_PGA}  # in order of preference
+MMI_FROM = {PGV: intensity.MMI_FROM_PGV, PGA: intensity.MMI_FROM_PGA}  # in order of preference
 
 
 @dataclass(frozen=True)

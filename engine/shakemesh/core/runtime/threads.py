@@ -1,19 +1,78 @@
-"""Running kernels on all cores.
+"""The threads that run kernels on all cores, and locks that are safe across a fork.
 
 Kernels release the GIL and run on a plain thread pool. numba's own parallel layers are left
 alone: the default one aborts the process when two threads enter it, and OpenMP breaks on fork.
 """
 
+import concurrent.futures.thread  # noqa: F401  # its fork hook must run after ours
 import os
 import threading
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-from shakemesh.core.runtime.locks import holding
+# --------------------------------------------------------------------------------------------------
+# Locks that a forked child never inherits held: a fork waits until no other thread has one.
+#
+# A child has only the thread that forked, so a lock that another thread held would stay held for
+# ever. `holding` therefore counts the threads that are inside a lock. A fork keeps new ones out,
+# and waits for the others to leave.
+
+
+_CONDITION = threading.Condition()  # guards the next two
+_DEPTHS: Counter[int] = Counter()  # how many locks each thread holds, or is waiting for
+_FORKING: set[int] = set()  # the threads that are about to fork
+FOREIGN_LOCKS: list[Any] = []  # other libraries', which a fork takes as well
+
+
+@contextmanager
+def holding(lock: "threading.RLock") -> Iterator[None]:
+    """Not for the pool's threads: one would wait for the fork, which waits for its caller."""
+    thread = threading.get_ident()
+    with _CONDITION:
+        _CONDITION.wait_for(lambda: thread in _DEPTHS or not _FORKING)
+        _DEPTHS[thread] += 1
+    try:
+        with lock:
+            yield
+    finally:
+        with _CONDITION:
+            _DEPTHS[thread] -= 1
+            if not _DEPTHS[thread]:
+                del _DEPTHS[thread]
+                _CONDITION.notify_all()
+
+
+def _before_fork() -> None:
+    _CONDITION.acquire()
+    _FORKING.add(threading.get_ident())
+    _CONDITION.wait_for(lambda: _DEPTHS.keys() <= _FORKING)
+    for lock in FOREIGN_LOCKS:
+        lock.acquire()
+
+
+def _after_fork(threads_gone: set[int]) -> None:
+    for lock in FOREIGN_LOCKS:
+        lock.release()
+    _FORKING.difference_update({threading.get_ident(), *threads_gone})
+    _CONDITION.notify_all()
+    _CONDITION.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=lambda: _after_fork(set()),
+        after_in_child=lambda: _after_fork(_FORKING),
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Running kernels on all cores.
+
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -17,7 +17,7 @@ from scipy.special import ndtr
 
 from shakemesh.core.arrays import Flags, Floats, Ints, Texts
 from shakemesh.core.errors import InputError, some_of
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.provenance import Digest
 from shakemesh.impact.curves.names import type_key
 from shakemesh.impact.thresholds import FLOAT32_SHARE

@@ -22,7 +22,7 @@ from shakemesh.core.errors import some_of, warn
 from shakemesh.core.geometry.geodesy import earth_centred_m
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.geometry.points import Points
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations
 from shakemesh.core.provenance import Digest
 from shakemesh.core.runtime.threads import run_all

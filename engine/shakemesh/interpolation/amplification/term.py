@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from shakemesh.core.arrays import Flags, Floats, Ints, Texts
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.interpolation.plan_builder import PlanBuilder
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from shakemesh.core.applied import NONLINEAR, VS30_RELATIONS, vs30_origin_words
 from shakemesh.core.arrays import Floats, Texts
 from shakemesh.core.errors import some_of
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.earthquake import attenuation
 from shakemesh.earthquake.attenuation import NONLINEAR_FROM_GAL, ROCK_M_S, stand_in
 from shakemesh.earthquake.earthquake import Earthquake

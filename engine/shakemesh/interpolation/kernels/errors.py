@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from shakemesh.core.arrays import Floats32, Ints
 from shakemesh.core.runtime.compiling import helper, kernel, unsigned
-from shakemesh.core.runtime.elementary import decay
 from shakemesh.core.runtime.lanes import (
     Lanes,
     bits,
+    decay,
     finish_streams,
     get,
     least,

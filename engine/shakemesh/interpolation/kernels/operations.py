@@ -8,11 +8,14 @@ import math
 from shakemesh.core.arrays import Floats32
 from shakemesh.core.geometry.geodesy import MEAN_RADIUS_KM
 from shakemesh.core.runtime.compiling import helper
-from shakemesh.core.runtime.elementary import decay, exp, log, log_1_plus_exp
 from shakemesh.core.runtime.lanes import (
+    decay,
+    exp,
     get,
     get_at,
     least,
+    log,
+    log_1_plus_exp,
     multiply_add,
     prefetch,
     put,

@@ -13,13 +13,14 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats, Floats32, Ints
 from shakemesh.core.runtime.compiling import helper, kernel, unsigned
-from shakemesh.core.runtime.elementary import exp, log
 from shakemesh.core.runtime.lanes import (
     Lanes,
     bits,
+    exp,
     finish_streams,
     get,
     least,
+    log,
     most,
     multiply_add,
     put,
@@ -28,7 +29,7 @@ from shakemesh.core.runtime.lanes import (
     stream,
     where,
 )
-from shakemesh.earthquake.distances import (
+from shakemesh.earthquake.rupture import (
     ACROSS,
     ALONG,
     DIRECTIVITY_FROM_KM,

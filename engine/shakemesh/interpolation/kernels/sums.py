@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
 from shakemesh.core.runtime.compiling import helper, kernel, unsigned
-from shakemesh.core.runtime.elementary import decay
 from shakemesh.core.runtime.lanes import (
+    decay,
     get,
     least,
     most,

@@ -17,9 +17,9 @@ from shakemesh.core.arrays import Floats, Floats32
 from shakemesh.core.geometry.points import Points
 from shakemesh.core.maps import FORMAT, FORMAT_VERSION, IN_MAP, SUSPECT, coordinates_of
 from shakemesh.core.measures import si
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import BASES, SPECTRUM
 from shakemesh.core.measures.products import INTENSITY, Products
+from shakemesh.core.measures.table import Column
 from shakemesh.core.screening import larger_unit
 from shakemesh.core.version import __version__
 from shakemesh.earthquake.earthquake import HYPOCENTRE_FACTS

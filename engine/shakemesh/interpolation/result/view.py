@@ -11,8 +11,8 @@ from shakemesh.core.arrays import Flags, Floats, Floats32, Ints, Texts
 from shakemesh.core.errors import some_of
 from shakemesh.core.geometry.points import Target
 from shakemesh.core.maps import SET_ASIDE, SUSPECT, USED
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import LACKING, Readings, complete
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import NO_OBSERVATIONS, Observations, SetAside
 from shakemesh.interpolation.amplification.conditions import SiteConditions
 from shakemesh.interpolation.bedrock import BedrockStations

@@ -14,9 +14,9 @@ from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.geometry.geodesy import distance_from_box_km, earth_centred_m
 from shakemesh.core.geometry.mesh import Box, Mesh
 from shakemesh.core.geometry.points import Points, Target
-from shakemesh.core.measures.columns import Column, describe_ratio, to_ln_amplitude
 from shakemesh.core.measures.completion import STRONG_SI, Readings, rough_strength
 from shakemesh.core.measures.products import SI, first_choice
+from shakemesh.core.measures.table import Column, describe_ratio, to_ln_amplitude
 from shakemesh.core.observations import Observations
 from shakemesh.interpolation.amplification.conditions import SiteConditions
 from shakemesh.interpolation.bedrock import BedrockStations

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from shakemesh.core.arrays import Floats, Ints, groups_by_presence
 from shakemesh.core.geometry.geodesy import earth_centred_m
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.runtime.threads import linear_algebra
 from shakemesh.earthquake.attenuation import (
     CITATIONS,
@@ -25,13 +25,14 @@ from shakemesh.earthquake.attenuation import (
 )
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.earthquake.inference import Levels, infer_source, rough_evidence
-from shakemesh.earthquake.learnt import LearntAttenuation, expected_trend
 from shakemesh.earthquake.source import Source
 from shakemesh.earthquake.trend import (
     ABSORPTION,
     DISTANCES_KM,
     LEVEL,
     PREDICTORS,
+    LearntAttenuation,
+    expected_trend,
     predictors,
     spreads_for,
 )

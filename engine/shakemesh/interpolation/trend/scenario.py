@@ -8,8 +8,8 @@ import numpy as np
 from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError
 from shakemesh.core.geometry.geodesy import KM_PER_DEGREE
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.si import SI_PERIODS_S
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import NO_OBSERVATIONS, Observations
 from shakemesh.earthquake.attenuation import stand_in
 from shakemesh.earthquake.earthquake import Earthquake

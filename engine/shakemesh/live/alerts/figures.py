@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from shakemesh.core.arrays import Floats
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.impact.evidence import Status
 from shakemesh.impact.places import ZONE, Surroundings
 from shakemesh.impact.thresholds import VERDICTS

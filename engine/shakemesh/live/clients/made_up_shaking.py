@@ -15,8 +15,8 @@ import pandas as pd
 from shakemesh.core.arrays import Floats
 from shakemesh.core.geometry.points import Points
 from shakemesh.core.maps import columns_of
-from shakemesh.core.measures.columns import Column, from_ln_amplitude, to_ln_amplitude
 from shakemesh.core.measures.products import SI
+from shakemesh.core.measures.table import Column, from_ln_amplitude, to_ln_amplitude
 from shakemesh.earthquake.earthquake import S_WAVE_KM_S, Earthquake
 from shakemesh.interpolation.engine import interpolate
 from shakemesh.live.clients.seedlink_server import Playlist

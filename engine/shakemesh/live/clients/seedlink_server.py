@@ -34,9 +34,9 @@ from shakemesh.core.version import __version__
 from shakemesh.readers.detect import Intake, no_progress
 from shakemesh.readers.files.archives import each_file
 from shakemesh.readers.files.opening import InputFile
+from shakemesh.readers.places import StationList
 from shakemesh.readers.records import miniseed
 from shakemesh.readers.records.stationxml import Inventory
-from shakemesh.readers.stations import StationList
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.waveforms.record import Accelerogram
 from shakemesh.waveforms.sensors import ChannelEpoch, ChannelId, to_ns

@@ -20,7 +20,7 @@ from shakemesh.live.config import Refusal
 from shakemesh.live.delivery import bulletins
 from shakemesh.live.delivery.bulletins import Known, Row
 from shakemesh.live.delivery.outbox import Outbox
-from shakemesh.live.delivery.recipients import AppriseSender, Recipient
+from shakemesh.live.delivery.senders import AppriseSender, Recipient
 from shakemesh.live.delivery.way import Outcome, Way
 from shakemesh.live.events.state import EventState
 from shakemesh.live.pipeline import Notice, Pipeline

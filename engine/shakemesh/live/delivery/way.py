@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from shakemesh.core.errors import InputError
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.live.alerts.messages import SILENCE_TYPES, ended_number
 from shakemesh.live.config import Refusal
 from shakemesh.live.store import outbox as stored

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from shakemesh.core.arrays import Flags, Floats, Ints
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.impact.evidence import Layout, Nearest, StationPeaks
 from shakemesh.impact.verdicts import FEWEST_STATIONS
 from shakemesh.live.events.clocks import clocks_ahead_s, is_prompt

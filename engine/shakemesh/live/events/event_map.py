@@ -13,7 +13,7 @@ from shakemesh.core.arrays import Flags, Texts
 from shakemesh.core.errors import some_of
 from shakemesh.core.geometry.points import Points, Target
 from shakemesh.core.maps import EXCLUDED
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations
 from shakemesh.core.screening import larger_unit, unit_warnings
 from shakemesh.impact.evidence import LiveEvidence, Shocks, Status

@@ -29,7 +29,7 @@ from shakemesh.core.screening import OVERFLOW_MARKS
 from shakemesh.live.config import LiveConfig
 from shakemesh.live.reports import CORRECTION, DRILL, Report, to_reports
 from shakemesh.readers.files.opening import InputFile
-from shakemesh.readers.flatfiles.observation_table import (
+from shakemesh.readers.observation_table import (
     observations_of,
     read_report_table,
     report_bindings,

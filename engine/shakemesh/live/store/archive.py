@@ -22,7 +22,7 @@ from shakemesh.live.pipeline import Pipeline
 from shakemesh.live.store.findings import places_described, read_findings
 from shakemesh.live.store.restoring import restore
 from shakemesh.live.telemetry import log
-from shakemesh.readers.maps import read_map
+from shakemesh.readers.saved import read_map
 from shakemesh.writers.dispatch import write
 
 _DELETED = "the routine readings of that revision have been deleted"

@@ -12,7 +12,7 @@ import numpy as np
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.observations import Observations, concatenate
 from shakemesh.core.provenance import Digest, content_digest
-from shakemesh.earthquake.stated import from_mapping
+from shakemesh.earthquake.earthquake import from_mapping
 from shakemesh.impact.evidence import Status
 from shakemesh.live.events.event_map import LOWER_BOUND_REASON, MISSED_REASON, STALE_REASON
 from shakemesh.live.events.findings import USED

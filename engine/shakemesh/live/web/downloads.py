@@ -18,7 +18,7 @@ from shakemesh.impact.thresholds import SILENT, WAITING, Zones
 from shakemesh.impact.zones import with_zone_table
 from shakemesh.live.config import Refusal
 from shakemesh.live.events.state import EventState
-from shakemesh.live.impact.requests import ImpactRequests
+from shakemesh.live.impact_requests import ImpactRequests
 from shakemesh.live.pipeline import Pipeline
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.web.views import Views, showing

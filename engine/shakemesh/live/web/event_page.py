@@ -12,9 +12,9 @@ from shakemesh.core.errors import InputError
 from shakemesh.core.geometry.mesh import Box, Mesh
 from shakemesh.core.geometry.points import Points
 from shakemesh.core.maps import IN_MAP, SUSPECT, USED
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import ESTIMATED
 from shakemesh.core.measures.products import INTENSITY, MMI, Products, first_choice
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations
 from shakemesh.impact import verdicts
 from shakemesh.impact.evidence import Status

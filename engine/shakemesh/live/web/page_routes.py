@@ -25,9 +25,8 @@ from shakemesh.live.health import Health
 from shakemesh.live.pipeline import Notice, Pipeline
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.telemetry import to_json
-from shakemesh.live.web.alert_board import AlertBoard
 from shakemesh.live.web.event_page import EventPage
-from shakemesh.live.web.overview import Overview
+from shakemesh.live.web.overview import AlertBoard, Overview
 from shakemesh.live.web.timeline import Timeline
 from shakemesh.writers.drawing.figures import japanese_font_path
 
@@ -95,7 +94,7 @@ class SharedAnswers:
         )
 
 
-class Tiles(NamedTuple):
+class TileServer(NamedTuple):
     url: str
     credit: str
 
@@ -104,7 +103,7 @@ def add_page(
     app: FastAPI,
     pipeline: Pipeline,
     health: Health,
-    tiles: Tiles | None,
+    tiles: TileServer | None,
     board: AlertBoard,
     timeline: Timeline,
 ) -> None:

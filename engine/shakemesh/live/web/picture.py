@@ -23,8 +23,7 @@ from PIL import Image
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
 from shakemesh.core.geometry.geodesy import east_north_up
 from shakemesh.core.geometry.mesh import Box, Mesh
-from shakemesh.core.measures.columns import Column
-from shakemesh.core.measures.table import Measure
+from shakemesh.core.measures.table import Column, Measure
 from shakemesh.impact.evidence import Layout, Status, positions_km
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.live.events.findings import Findings

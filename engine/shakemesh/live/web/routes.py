@@ -16,22 +16,21 @@ from starlette.concurrency import run_in_threadpool
 from starlette.types import Receive, Scope, Send
 
 from shakemesh.core.errors import InputError, MissingExtraError
-from shakemesh.live.commands import Commands
+from shakemesh.live.commands import Commands, Reloader
 from shakemesh.live.config import Refusal
 from shakemesh.live.delivery.notifier import Notifier
 from shakemesh.live.delivery.outbox import Outbox
 from shakemesh.live.events.state import EventState
 from shakemesh.live.health import Health
-from shakemesh.live.impact.requests import ImpactRequests
+from shakemesh.live.impact_requests import ImpactRequests
 from shakemesh.live.inputs import http
 from shakemesh.live.pipeline import Pipeline
-from shakemesh.live.reloading import Reloader
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.telemetry import to_json
-from shakemesh.live.web.alert_board import MOST_ALERTS, AlertBoard
 from shakemesh.live.web.downloads import Downloads
 from shakemesh.live.web.guard import IS_HEAD, Guard
-from shakemesh.live.web.page_routes import Tiles, add_event_page, add_page
+from shakemesh.live.web.overview import MOST_ALERTS, AlertBoard
+from shakemesh.live.web.page_routes import TileServer, add_event_page, add_page
 from shakemesh.live.web.stream import MOST_CLIENTS, Broadcast
 from shakemesh.live.web.timeline import Timeline
 from shakemesh.live.web.views import Views
@@ -48,7 +47,7 @@ def make_app(
     broadcast: Broadcast,
     health: Health,
     token: str | None,
-    tiles: Tiles | None,
+    tiles: TileServer | None,
     outbox: Outbox,
     notifier: Notifier | None,
     impact_requests: ImpactRequests | None,

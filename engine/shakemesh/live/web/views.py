@@ -19,8 +19,8 @@ from shakemesh.core.applied import station_flags_of
 from shakemesh.core.errors import InputError
 from shakemesh.core.geometry.mesh import Mesh
 from shakemesh.core.maps import IN_MAP, columns_of, require_mesh, stations_in_map
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.intensity import intensity_class
+from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations
 from shakemesh.impact.evidence import Evidence, Layout, Status
 from shakemesh.impact.places import ZONE, Places, PlaceValues

@@ -1,1 +1,1 @@
-"""Station values as agencies publish them: one module a format, with `detect` and `read`."""
+"""Station values and maps, in the formats in which agencies publish them."""

@@ -11,7 +11,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from shakemesh.core.errors import InputError
-from shakemesh.earthquake.stated import utc_time
+from shakemesh.earthquake.earthquake import utc_time
 from shakemesh.readers.earthquakes import faults
 from shakemesh.readers.earthquakes.listing import Facts, Listed, Say, known
 from shakemesh.readers.rows import number

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from shakemesh.core.errors import InputError, some_of, warn
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.provenance import Digest
 from shakemesh.impact.curves.curve import (
     ANY_TYPE,

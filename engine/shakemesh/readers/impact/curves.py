@@ -9,8 +9,7 @@ import pandas as pd
 
 from shakemesh.core.errors import InputError
 from shakemesh.core.keywords import spelt_out
-from shakemesh.core.measures.columns import Column
-from shakemesh.core.measures.table import STANDARD_GRAVITY_GAL
+from shakemesh.core.measures.table import STANDARD_GRAVITY_GAL, Column
 from shakemesh.impact.curves.curve import DamageCurves, Lognormal, SharedCurve
 from shakemesh.impact.curves.names import PUBLISHED_CURVES, type_key
 from shakemesh.readers.files.opening import InputFile, PathLike

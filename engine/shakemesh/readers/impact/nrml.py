@@ -8,8 +8,7 @@ from xml.etree.ElementTree import Element
 import pandas as pd
 
 from shakemesh.core.errors import InputError, some_of, warn
-from shakemesh.core.measures.columns import Column
-from shakemesh.core.measures.table import STANDARD_GRAVITY_GAL
+from shakemesh.core.measures.table import STANDARD_GRAVITY_GAL, Column
 from shakemesh.impact.curves.curve import DamageCurve, DamageCurves, Form, Lognormal, SharedCurve
 from shakemesh.impact.curves.names import type_key
 from shakemesh.readers.files.opening import InputFile

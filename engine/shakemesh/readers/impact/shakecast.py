@@ -9,8 +9,7 @@ import pandas as pd
 
 from shakemesh.core.arrays import Flags, Floats
 from shakemesh.core.errors import InputError, warn
-from shakemesh.core.measures.columns import Column
-from shakemesh.core.measures.table import ACCELERATION_UNITS
+from shakemesh.core.measures.table import ACCELERATION_UNITS, Column
 from shakemesh.impact.curves.curve import OwnLimits
 from shakemesh.readers.tables.headers import fold
 from shakemesh.readers.tables.specs import ColumnSpec

@@ -17,6 +17,7 @@ from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.provenance import Digest
 from shakemesh.earthquake.earthquake import KINDS
 from shakemesh.readers.files.opening import InputFile
+from shakemesh.readers.site.amplification import HERTZ, TIMES, curve_and_digest
 from shakemesh.readers.site.boreholes import (
     LAYER_SPECS,
     boreholes_in,
@@ -24,7 +25,6 @@ from shakemesh.readers.site.boreholes import (
     read_log_tables,
     require_speeds,
 )
-from shakemesh.readers.site.curves import HERTZ, TIMES, curve_and_digest
 from shakemesh.readers.tables import specs
 from shakemesh.readers.tables.headers import fold
 from shakemesh.readers.tables.options import TableOptions
@@ -32,9 +32,8 @@ from shakemesh.readers.tables.positions import has_positions, read_positions
 from shakemesh.readers.tables.specs import METRES, ColumnSpec
 from shakemesh.readers.tables.table import Table, TableInput, read_table
 from shakemesh.site.from_ground.curves import Curve
-from shakemesh.site.from_ground.log_bedrock import says_too_little
 from shakemesh.site.from_ground.profiles import Extrapolation, Profile, average_velocities
-from shakemesh.site.from_ground.surveys import Survey
+from shakemesh.site.from_ground.surveys import Survey, says_too_little
 
 _PEAK_RANGE_HZ = (0.01, 100.0)  # of a site's first peak; beyond it the unit is wrong
 _PEAK_HEIGHT_RANGE = (0.5, 1000.0)  # as a ratio

@@ -18,8 +18,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from shakemesh.core.errors import InputError, some_of
-from shakemesh.core.measures.columns import Column
-from shakemesh.core.measures.table import MEASURES
+from shakemesh.core.measures.table import MEASURES, Column
 from shakemesh.readers.tables.options import TableOptions
 from shakemesh.readers.tables.specs import ColumnSpec, MeasureSpecs
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.site.vs30_maps import VS_RANGE_M_S
 
 

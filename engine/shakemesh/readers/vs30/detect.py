@@ -25,7 +25,7 @@ from shakemesh.readers.tables import specs
 from shakemesh.readers.tables.options import TableKeywords, TableOptions
 from shakemesh.readers.tables.positions import read_positions
 from shakemesh.readers.tables.table import Table, read_table
-from shakemesh.readers.vs30 import gdal_grid, jshis, netcdf_grid
+from shakemesh.readers.vs30 import grids, jshis
 from shakemesh.readers.vs30.raster import RasterVs30
 from shakemesh.site.vs30_maps import Vs30Map
 
@@ -71,9 +71,12 @@ def read_vs30(source: PathLike | pd.DataFrame, **table_options: Unpack[TableKeyw
             raise
     if not isinstance(source, pd.DataFrame):
         paths = files_under(source)
-        for reader in (netcdf_grid, gdal_grid):
-            if paths == [Path(source)] and reader.detect(first_bytes(source)):
-                return RasterVs30(reader.open_grid(source), Path(source), options)
+        if paths == [Path(source)]:
+            start = first_bytes(source)
+            if grids.is_netcdf_grid(start):
+                return RasterVs30(grids.open_netcdf_grid(source), Path(source), options)
+            if grids.is_gdal_grid(start):
+                return RasterVs30(grids.open_gdal_grid(source), Path(source), options)
         members = _jshis_members(paths)
         if first := next(members, None):
             digest = Digest.of_many(Path(source).name, map(digest_of_large_file, paths))

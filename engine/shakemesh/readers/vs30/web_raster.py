@@ -24,7 +24,7 @@ from shakemesh.core.geometry.points import Points
 from shakemesh.core.provenance import Digest
 from shakemesh.readers.files import web
 from shakemesh.readers.tables.options import TableOptions
-from shakemesh.readers.vs30 import gdal_grid
+from shakemesh.readers.vs30 import grids
 from shakemesh.readers.vs30.raster import Raster, RasterVs30, ReadWindow
 
 # The USGS Global Vs30 Mosaic, doi:10.5066/P1NV6UNM (CC0).
@@ -60,7 +60,7 @@ def open_url(url: str, options: TableOptions) -> "WebRasterVs30 | Path":
     except (OSError, ValueError):
         with _explained(url, "nothing of it is kept yet"):
             start = _start_of(url)
-            if not (start.status == _PARTIAL_CONTENT and gdal_grid.is_tiff(start.body)):
+            if not (start.status == _PARTIAL_CONTENT and grids.is_tiff(start.body)):
                 _keep(whole, web.with_retries(lambda: web.get(url)).body)
                 return whole
             layout = _layout_of(url, _edition(start))
@@ -114,7 +114,7 @@ class _FetchedSquares:
                 return stack.enter_context(_dataset(self.url))
 
             def fetch(rows: slice, columns: slice) -> Floats:
-                return gdal_grid.read_window(connection(), self.layout["band"], rows, columns)
+                return grids.read_window(connection(), self.layout["band"], rows, columns)
 
             yield lambda rows, columns: self._window(rows, columns, fetch)
 
@@ -187,13 +187,13 @@ def _edition(start: web.Answer) -> str:
 
 def _layout_of(url: str, edition: str) -> dict[str, Any]:
     with _dataset(url) as dataset:
-        band = gdal_grid.band_of("vs30", dataset, _name_of(url))
+        band = grids.band_of("vs30", dataset, _name_of(url))
         return {
             "source": f"{web.host_of(url)}{urlsplit(url).path}",
             "edition": edition,
             "rows": dataset.height,
             "columns": dataset.width,
-            "affine": gdal_grid.affine_of(dataset, _name_of(url)).tolist(),
+            "affine": grids.affine_of(dataset, _name_of(url)).tolist(),
             "crs": dataset.crs.to_wkt() if dataset.crs else None,
             "unit": dataset.units[band] or "",
             "band": band,
@@ -208,7 +208,7 @@ def _dataset(url: str) -> Iterator[Any]:
         # GDAL would otherwise remember a failure, or an old edition, until the program ends.
         with (
             rasterio.Env(**_GDAL_SETTINGS, CPL_VSIL_CURL_NON_CACHED=address),
-            gdal_grid.opened(rasterio, address, "GTiff") as dataset,
+            grids.opened(rasterio, address, "GTiff") as dataset,
         ):
             yield dataset
     except rasterio.errors.RasterioError:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from shakemesh.core.arrays import Floats, Ints, Texts
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.geometry.geodesy import earth_centred_m
-from shakemesh.core.measures.columns import Column, describe_ratio
+from shakemesh.core.measures.table import Column, describe_ratio
 from shakemesh.geostatistics.neighbours import MAD_TO_SIGMA, nearest_others
 from shakemesh.site.from_ground.surveys import are_logs
 from shakemesh.site.model.data import MOVED_KM, OBSERVED, GroundData, Ratios, SiteData, Sites

@@ -20,19 +20,20 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats, Floats32
 from shakemesh.core.errors import InputError, some_of, warn
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.earthquake.earthquake import USUAL_EARTHQUAKE, Earthquake, source_facts
 from shakemesh.site.from_ground import durations, psi, spectral
 from shakemesh.site.from_ground.against_records import logs_against_records, overlay
 from shakemesh.site.from_ground.curves import CORRECTIONS
 from shakemesh.site.from_ground.layers import Stacks
-from shakemesh.site.from_ground.log_bedrock import EndedLog, end_on_bedrock
 from shakemesh.site.from_ground.profiles import VS
 from shakemesh.site.from_ground.surveys import (
     N_VALUES,
     VS30,
+    EndedLog,
     Survey,
     are_logs,
+    end_on_bedrock,
     layers_of,
     site_power,
     warn_of_half_spaces,

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from shakemesh.core.arrays import Floats, as_rows, warn_outside
 from shakemesh.core.errors import InputError, warn
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.earthquake.earthquake import DEFAULT_FMAX_HZ, Earthquake
 from shakemesh.site.from_ground.curves import SAMPLED_HZ, Curve, require_curve
 from shakemesh.site.from_ground.spectral import GRID_HZ, Filters

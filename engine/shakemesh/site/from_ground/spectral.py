@@ -12,9 +12,9 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats, Floats32
 from shakemesh.core.errors import InputError, warn
-from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.intensity import jma_filter
 from shakemesh.core.measures.si import SI_DAMPING_PERCENT, SI_PERIODS_S, si_weights
+from shakemesh.core.measures.table import Column
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.site.from_ground.curves import Curve, require_curve
 from shakemesh.site.reference_ground import Amplification

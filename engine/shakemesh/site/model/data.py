@@ -15,9 +15,9 @@ import numpy as np
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints, Texts
 from shakemesh.core.errors import some_of
 from shakemesh.core.geometry.geodesy import distance_km
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.earthquake.earthquake import Earthquake
-from shakemesh.earthquake.learnt import LearntAttenuation
+from shakemesh.earthquake.trend import LearntAttenuation
 from shakemesh.site.reference_ground import Reference
 
 MOVED_KM = 0.2  # more than a better survey of the same spot would shift a station

@@ -27,7 +27,7 @@ from scipy.spatial import KDTree
 from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.geometry.geodesy import earth_centred_m
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.core.runtime.threads import linear_algebra
 from shakemesh.core.version import __version__
 from shakemesh.geostatistics.covariance import correlation, fit_covariance

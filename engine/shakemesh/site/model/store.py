@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.measures.table import Column
 from shakemesh.earthquake.earthquake import KINDS, Earthquake, source_facts
-from shakemesh.earthquake.learnt import TABLE_MAGNITUDES, LearntAttenuation
+from shakemesh.earthquake.trend import TABLE_MAGNITUDES, LearntAttenuation
 from shakemesh.site.model.data import GroundData, LocalResidual, Ratios, SiteData, SiteField, Sites
 from shakemesh.site.reference_ground import reference_named
 

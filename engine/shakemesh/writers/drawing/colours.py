@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from shakemesh.core.arrays import Ints
-from shakemesh.core.measures import intensity, mmi
+from shakemesh.core.measures import intensity
 
 # Lightness falls all the way, so the order survives grey print and colour blindness.
 _PALETTES = {
@@ -50,7 +50,11 @@ def scale_for(palette: str, lowest: float, highest: float) -> Scale:
         starts = (-math.inf, *intensity.CLASS_STARTS, math.inf)
         return Scale(starts, intensity.CLASS_COLOURS, intensity.CLASS_NAMES, 0.005)
     if palette == "mmi":
-        return Scale((-math.inf, *mmi.CLASS_STARTS, math.inf), mmi.CLASS_COLOURS, mmi.CLASS_NAMES)
+        return Scale(
+            (-math.inf, *intensity.MMI_CLASS_STARTS, math.inf),
+            intensity.MMI_CLASS_COLOURS,
+            intensity.MMI_CLASS_NAMES,
+        )
     if not lowest <= highest:
         lowest = 1.0
         highest = 100.0

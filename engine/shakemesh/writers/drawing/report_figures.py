@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from shakemesh.core.arrays import Floats, Texts
 from shakemesh.core.geometry.geodesy import earth_centred_m
 from shakemesh.core.maps import IN_MAP, SUSPECT, USED, MappedColumn, columns_of
-from shakemesh.core.measures.columns import Column, from_ln_amplitude, to_ln_amplitude
+from shakemesh.core.measures.table import Column, from_ln_amplitude, to_ln_amplitude
 from shakemesh.earthquake.attenuation import stand_in
-from shakemesh.earthquake.stated import earthquake_of
+from shakemesh.earthquake.earthquake import earthquake_of
 from shakemesh.earthquake.trend import predictors
 from shakemesh.interpolation.trend.fitting import BedrockValues, FittedTrend, fit_trend
 from shakemesh.writers.drawing.figures import INK, SERIES, literal, new_figure, plain_log_axis, tidy

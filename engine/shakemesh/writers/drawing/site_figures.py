@@ -17,9 +17,8 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from shakemesh.core.arrays import Floats, Ints
-from shakemesh.core.geometry.auto_mesh import choose_mesh
-from shakemesh.core.geometry.mesh import Mesh
-from shakemesh.core.measures.columns import Column
+from shakemesh.core.geometry.mesh import Mesh, choose_mesh
+from shakemesh.core.measures.table import Column
 from shakemesh.interpolation.amplification.site_model import SiteModelTerm
 from shakemesh.interpolation.tiling.target import TiledTarget
 from shakemesh.site.from_ground.against_records import disagreements

@@ -19,7 +19,7 @@ from servers import Server, certificate_for_loopback, until
 from shakemesh.live.clients.seedlink_server import Packet, Player
 from shakemesh.live.inputs.seedlink import connection as connection_module
 from shakemesh.live.inputs.seedlink.connection import Connection
-from shakemesh.live.inputs.seedlink.feed import Feed
+from shakemesh.live.inputs.seedlink.feed import Feed, spans_for
 from shakemesh.live.inputs.seedlink.link import SeedLinkInput
 from shakemesh.live.inputs.seedlink.messages import (
     REFUSED_ALL,
@@ -28,7 +28,6 @@ from shakemesh.live.inputs.seedlink.messages import (
     Resumption,
     WorkerStatus,
 )
-from shakemesh.live.inputs.seedlink.parts import spans_for
 from shakemesh.live.inputs.seedlink.resumption import Progress, load_resumption, save_resumption
 from shakemesh.readers.records.miniseed import Decoder
 from shakemesh.waveforms.sensors import ChannelId, to_ns

@@ -15,8 +15,7 @@ from shakemesh.cli.commands.site.shared import (
     write_outputs,
 )
 from shakemesh.cli.loading import outputs_of, refuse_inputs, table_options
-from shakemesh.cli.settings.ground import PLACED_TABLES
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import PLACED_TABLES, Settings
 from shakemesh.core.errors import InputError, some_of, warn
 
 if TYPE_CHECKING:
@@ -165,7 +164,7 @@ def run_fit(settings: Settings) -> Summary:
 
 
 def _ratios(settings: Settings) -> dict[str, "FourierRatios"]:
-    from shakemesh.readers.site.curves import read_stations_ratios
+    from shakemesh.readers.site.amplification import read_stations_ratios
     from shakemesh.site.from_ground.log_fitting import fourier_ratios
 
     if settings.fourier and not (settings.records or settings.reference):

@@ -12,9 +12,8 @@ from shakemesh.cli.commands.site.shared import (
     write_outputs,
 )
 from shakemesh.cli.loading import outputs_of, spectra_named, table_options
-from shakemesh.cli.settings.files import flag_of
-from shakemesh.cli.settings.ground import EARTHQUAKE, TABLES
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import EARTHQUAKE, TABLES, Settings
+from shakemesh.cli.settings_file import flag_of
 from shakemesh.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -91,7 +90,7 @@ def run_correct(settings: Settings) -> Summary:
 
     Example: shakemesh site correct known.csv --hv-frequency 0.71 --hv-peak 4.3 -o curve.csv
     """
-    from shakemesh.readers.site.curves import read_curve
+    from shakemesh.readers.site.amplification import read_curve
 
     outputs = outputs_of(settings, ".csv", ".png")
     summary = Summary()
@@ -123,7 +122,7 @@ def run_correct(settings: Settings) -> Summary:
 
 
 def _corrected(known: "Curve", method: str, settings: Settings) -> "Curve":
-    from shakemesh.readers.site.curves import read_fourier_ratios
+    from shakemesh.readers.site.amplification import read_fourier_ratios
     from shakemesh.site.from_ground import curves
 
     if settings.fourier:
@@ -198,7 +197,7 @@ def _curves(settings: Settings, summary: Summary) -> dict[str, "Curve"]:
     """The curves to draw, by their labels. The last is the one to use."""
     import pandas as pd
 
-    from shakemesh.readers.site.curves import read_curve
+    from shakemesh.readers.site.amplification import read_curve
     from shakemesh.site import fit_peaks, peak_curve
 
     if settings.peak:

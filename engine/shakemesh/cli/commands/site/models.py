@@ -12,8 +12,7 @@ from shakemesh.cli.loading import (
     spectra_named,
     table_options,
 )
-from shakemesh.cli.settings.ground import EARTHQUAKE, PLACED_TABLES
-from shakemesh.cli.settings.options import READING, Settings
+from shakemesh.cli.settings import EARTHQUAKE, PLACED_TABLES, READING, Settings
 from shakemesh.cli.summaries import describe_model, text_table
 from shakemesh.core.errors import InputError, some_of
 

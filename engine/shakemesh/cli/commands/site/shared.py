@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import shakemesh as sm
 from shakemesh.cli.command import Summary
 from shakemesh.cli.loading import load_stations
-from shakemesh.cli.settings.options import Settings
+from shakemesh.cli.settings import Settings
 from shakemesh.core.errors import InputError
 
 if TYPE_CHECKING:

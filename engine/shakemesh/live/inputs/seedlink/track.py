@@ -1,4 +1,4 @@
-"""A sensor's records that belong together in time, and the peaks that rise in them.
+"""A sensor, and the tracks into which its records are sorted and measured.
 
 A sensor has one track as a rule. A backlog sent beside live data, or a clock that jumps, makes
 another, so that neither spoils the first.
@@ -10,9 +10,9 @@ to measure them again in order if one has come late.
 """
 
 import math
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,12 +20,75 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats
 from shakemesh.live.inputs.seedlink.messages import SensorPeaks
-from shakemesh.live.inputs.seedlink.sensor import Sensor
 from shakemesh.readers.records.miniseed import Decoder, Trace
 from shakemesh.waveforms.sensors import ChannelEpoch
-from shakemesh.waveforms.streaming.channel import Piece
 from shakemesh.waveforms.streaming.kernels import SI, is_within
-from shakemesh.waveforms.streaming.meter import Meter, Second, joined
+from shakemesh.waveforms.streaming.meter import Meter, Piece, Second, joined
+
+# --------------------------------------------------------------------------------------------------
+# A sensor of the inventory, and which of its channels are the horizontals.
+
+
+LEAST_RATE_HZ = 5.0  # samples a second; a slower channel is not used
+_SAME_DEPTH_M = 2  # sensors are ranked by their depth in steps of this
+
+
+@dataclass
+class Sensor:
+    station: str
+    selector: str  # its location, and then a pattern of its channels
+    # By channel code, each epoch after its start and end in ns.
+    epochs: dict[str, list[tuple[int, int, ChannelEpoch]]] = field(default_factory=dict)
+    better_sensors: list["Sensor"] = field(default_factory=list)  # at the same station
+    heard_s: float = -math.inf
+
+    @property
+    def channels(self) -> list[ChannelEpoch]:
+        return [epoch for own in self.epochs.values() for _, _, epoch in own]
+
+    def epoch_at(self, code: str, time_ns: int) -> ChannelEpoch | None:
+        for start_ns, end_ns, epoch in self.epochs[code]:
+            if start_ns <= time_ns < end_ns:
+                return epoch
+        return None
+
+    def horizontals_at(self, time_ns: int) -> list[str]:
+        epochs = (self.epoch_at(code, time_ns) for code in sorted(self.epochs))
+        return [epoch.code for epoch in epochs if epoch and not epoch.is_vertical]
+
+
+def sensors_of(channels: Iterable[ChannelEpoch]) -> list[Sensor]:
+    """At a station, the best is the nearest the surface, and then the fastest."""
+    found: dict[tuple[str, str, str], Sensor] = {}
+    for channel in channels:
+        if channel.rate_hz < LEAST_RATE_HZ:  # an unknown rate is NaN, and passes
+            continue
+        station, location, instrument = channel.sensor
+        sensor = found.setdefault(channel.sensor, Sensor(station, f"{location}{instrument}?"))
+        sensor.epochs.setdefault(channel.code, []).append((*channel.span_ns, channel))
+    usable = list(filter(_has_two_horizontals, found.values()))
+    ranked: dict[str, list[Sensor]] = defaultdict(list)
+    for sensor in sorted(usable, key=_rank):
+        sensor.better_sensors = list(ranked[sensor.station])
+        ranked[sensor.station].append(sensor)
+    return usable
+
+
+def _has_two_horizontals(sensor: Sensor) -> bool:
+    horizontals = [channel for channel in sensor.channels if not channel.is_vertical]
+    return len(horizontals) >= 2
+
+
+def _rank(sensor: Sensor) -> tuple[int, float, str]:
+    """Lowest for the best."""
+    newest = max(sensor.channels, key=lambda channel: channel.start)
+    rate_hz = newest.rate_hz if math.isfinite(newest.rate_hz) else 0.0
+    return int(newest.off_surface_m // _SAME_DEPTH_M), -rate_hz, sensor.selector
+
+
+# --------------------------------------------------------------------------------------------------
+# A sensor's records that belong together in time, and the peaks that rise in them.
+
 
 LEAD_S = 20  # of records kept from before an event
 RISE = 1.01  # a peak that grows by a smaller factor is not worth a report

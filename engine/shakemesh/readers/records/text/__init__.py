@@ -1,1 +1,1 @@
-"""Accelerograms in text: one module a format."""
+"""Accelerograms in text: one module for each family of formats."""

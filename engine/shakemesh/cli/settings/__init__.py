@@ -1,1 +1,0 @@
-"""Every setting, as a flag and as a TOML key."""
