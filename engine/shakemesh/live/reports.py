@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shakemesh.core.arrays import Flags, Floats
+from shakemesh.core.arrays import Flags, Floats, Ints
 from shakemesh.core.measures.columns import Column
 from shakemesh.core.measures.completion import complete, rough_strength
 from shakemesh.core.measures.products import SI, si_terms
@@ -108,12 +108,10 @@ def to_reports(rows: Observations, marks: Iterable[int]) -> list[Report]:
 
 def to_observations(reports: Sequence[Report], event: str) -> Observations:
     layouts = _by_layout(reports)
-    sent = {column for names in sorted(layouts) for column in columns_named(names)}
-    columns = tuple(sorted(sent, key=lambda column: column.order))
-    place = {column: index for index, column in enumerate(columns, start=3)}
+    columns, positions = _table_layout(tuple(sorted(layouts)))
     table = np.full((len(reports), 3 + len(columns)), np.nan)
     for names, (rows, numbers) in layouts.items():
-        table[np.ix_(rows, [0, 1, 2, *(place[c] for c in columns_named(names))])] = numbers
+        table[np.ix_(rows, positions[names])] = numbers
     stations = np.array([report.station for report in reports], dtype=object)
     lon, lat, vs30 = table[:, :3].T.copy()
     return replace(
@@ -166,6 +164,19 @@ def values_of(reports: Sequence[Report], column: Column) -> tuple[Floats, Flags]
 @lru_cache(maxsize=4096)
 def columns_named(names: str) -> tuple[Column, ...]:
     return tuple(map(Column.parse, names.split()))
+
+
+@lru_cache(maxsize=64)
+def _table_layout(layouts: tuple[str, ...]) -> tuple[tuple[Column, ...], dict[str, Ints]]:
+    """All their columns; and where each layout's numbers go, after lon, lat and Vs30."""
+    sent = {column for names in layouts for column in columns_named(names)}
+    columns = tuple(sorted(sent, key=lambda column: column.order))
+    position_of = {column: index for index, column in enumerate(columns, start=3)}
+    positions = {
+        names: np.array([0, 1, 2, *(position_of[column] for column in columns_named(names))])
+        for names in layouts
+    }
+    return columns, positions
 
 
 @lru_cache(maxsize=4096)
