@@ -1,14 +1,19 @@
 """What the readings say of the source, by sequential Monte Carlo over rectangular ruptures.
 
-A few hundred particles, each a trial rupture, are drawn from the prior. The likelihood is then
-brought in by steps, as a power that rises from 0 to 1. After each step the particles are resampled
-by their weights, and spread out again by a few Metropolis moves. The product of the steps' mean
-weights is the likelihood of the readings with any such source. The *evidence* is ln of its ratio to
-their likelihood with no source.
+Particles, each a trial rupture, are drawn from the prior. The likelihood is then tempered: it is
+raised to a power that rises by steps from 0 to 1. After each step the particles are resampled by
+their weights, and spread out again by a few Metropolis moves. The product of the steps' mean
+weights is the marginal likelihood of the readings with any such source. The *evidence* is ln of its
+ratio to their likelihood with no source, which is ln of the Bayes factor.
 
-A rupture's likelihood is that of what its attenuation leaves of the readings, taken as a correlated
-field. The random numbers are seeded, so the same readings give the same source. That source is an
-average over many ruptures, so it moves little when one station is added.
+A rupture's *trend* is the shaking that the ground-motion relations predict from it. Its likelihood
+is that of the residuals about this trend, taken as a spatially correlated field. The random numbers
+are seeded, so the same readings give the same source. That source is an average over many ruptures,
+so it moves little when one station is added.
+
+`told` is what was stated of the earthquake, which may be nothing. `draws` has a row for each
+particle: the standard normal numbers from which `TrialRuptures.of` makes a rupture. Every
+likelihood is held as its natural logarithm.
 """
 
 import math
@@ -41,29 +46,35 @@ from shakemesh.earthquake.trial_ruptures import UNKNOWNS, TrialRuptures
 from shakemesh.geostatistics.covariance import correlation
 from shakemesh.geostatistics.kriging import SLOPE_SPREAD
 
-# The particles. Few stations leave more open, and cost less, so they get more.
+# The particles. With few stations the posterior is wider and each particle costs less, so there are
+# more of them.
 _PARTICLES_TIMES_STATIONS = 80_000
 _LEAST_PARTICLES = 320
 _MOST_PARTICLES = 1600
-_KEPT_RUPTURES = 32  # stand for them all in the end: every cell is measured to each
-# The steps. Each is the longest of these shares of what remains that leaves enough particles.
+# So many ruptures represent the posterior in the end. Every cell's distance to each is computed.
+_KEPT_RUPTURES = 32
+# The tempering steps. Each adds a share of the power that remains: the largest of these shares that
+# keeps the effective sample size high enough.
 _STEP_SHARES = 0.7 ** np.arange(60)
 _LEAST_EFFECTIVE_SHARE = 0.4  # the effective sample size, over the number of particles
-# The moves after each step.
+# The Metropolis moves after each step.
 _MOVES = 4
-_LEAP_SCALES = np.array([0.2, 0.5, 1])  # of the difference between two other particles
+_LEAP_SCALES = np.array([0.2, 0.5, 1])  # of the difference between two random particles
 _JITTER = 0.01  # in the prior's standard deviations, so that copies of one particle can part
-# A search goes on from the last one only if both are this sure of a source, and if this effective
-# share of the particles is left.
+# A search goes on from the last one only if both have this much evidence, and if reweighting leaves
+# this effective share of the particles.
 _SURE_EVIDENCE = 10.0
 _LEAST_SHARE_TO_GO_ON = 0.15
 
 # The usual scatter about a trend: 0.5 in ln, of which 60 % of the variance is correlated.
-_SILL = 0.15
-_NUGGET = 0.1
+_SILL = 0.15  # the correlated part of the variance
+_NUGGET = 0.1  # the uncorrelated part
 _RANGE_KM = 50.0
-_PRIOR_STATIONS = 8  # the scatter's size is free, and the usual one counts as so many stations
-# With no source: any level, and the gentle slope of a distant earthquake. Both are in ln.
+# A factor on the whole covariance is unknown. Its prior is centred on 1, and has the weight of so
+# many stations.
+_PRIOR_STATIONS = 8
+# With no source: any level, and the gentle slope of a distant earthquake. Both are standard
+# deviations of a normal prior, in ln.
 _LEVEL_SPREAD = 2.0
 _SLOPE_SPREAD_PER_KM = 0.002
 # The relations are tabulated once, for these depths of the hypocentre and of the rupture's top.
@@ -72,27 +83,35 @@ _USUAL_TOP_KM = 3.0
 
 _CENTRAL_STATIONS = 5  # the prior of an unknown epicentre is centred on the strongest readings
 _ROUGH_EPICENTRES = 12  # `rough_evidence` tries so many of the strongest readings
-_STATIONS_PER_BLOCK = 64  # of the triangular product: small blocks skip more zeros, but run slower
+# The whitening matrix is applied in blocks. Small ones skip more of its zeros, but run slower.
+_STATIONS_PER_BLOCK = 64
 
 LnLikelihood = Callable[[Floats], Floats]  # of each particle
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The mean of a few columns on bedrock, in ln, at a few hundred stations at most."""
+    """The mean of a few columns on bedrock, in ln, at a few hundred stations at most.
 
-    xyz_m: Floats
+    A column is one measure of shaking, such as PGV or one period of a spectrum.
+    """
+
+    xyz_m: Floats  # earth-centred
     ln_level: Floats
-    covariate: Floats  # whose slope is unknown
-    added_variance: Floats
+    covariate: Floats  # a site term, whose slope is unknown and is integrated out
+    added_variance: Floats  # beyond the nugget, for a station that reads far below its neighbours
     columns: tuple[Column, ...]
-    vref_m_s: float
-    learnt: LearntAttenuation | None
+    vref_m_s: float  # the Vs30 of the bedrock
+    learnt: LearntAttenuation | None  # the network's own correction to the relations
 
     @cached_property
     def whitening(self) -> Floats:
-        """Upper triangular. A row of the usual scatter, times this, is independent unit noise."""
+        """The inverse of the upper Cholesky factor of the residuals' covariance.
+
+        A row of residuals with the usual scatter, times this, is independent unit noise.
+        """
         covariance = _SILL * correlation(self.xyz_m, self.xyz_m, _RANGE_KM * 1e3)
+        # The priors of the event's level and of the covariate's slope are part of the covariance.
         of_slope = SLOPE_SPREAD**2 * np.outer(self.covariate, self.covariate)
         covariance += SPREADS[LEVEL] ** 2 + of_slope
         covariance[np.diag_indices_from(covariance)] += _NUGGET + self.added_variance
@@ -119,8 +138,10 @@ def infer_source(
             return source, 0.0
         likelihood = _Likelihood(levels, source.plane, told)
         return source, likelihood.of_source(source) - likelihood.without_source()
-    if last and last.told == told and (posterior := _search_from(last, levels)):
-        return _source_of(told, last.plane, posterior.draws, posterior), posterior.evidence
+    if last and last.told == told:
+        posterior = _search_from(last, levels)
+        if posterior:
+            return _source_of(told, last.plane, posterior.draws, posterior), posterior.evidence
 
     if told.is_located:
         plane = LocalPlane(told.lon, told.lat)
@@ -128,14 +149,16 @@ def infer_source(
         plane = LocalPlane(*lonlat_of(levels.strongest_m(_CENTRAL_STATIONS).mean(axis=0)))
     affordable = _PARTICLES_TIMES_STATIONS // max(stations, 1)
     particles = min(max(affordable, _LEAST_PARTICLES), _MOST_PARTICLES)
-    particles -= particles % _KEPT_RUPTURES
+    particles -= particles % _KEPT_RUPTURES  # so that `_source_of` can take them evenly
     generator = np.random.default_rng(0)
     draws = generator.standard_normal((particles, UNKNOWNS))
     if not stations:
         return _source_of(told, plane, draws), 0.0
     likelihood = _Likelihood(levels, plane, told)
-    draws, likelihoods, mean = _sample(likelihood.of_draws, draws, generator)
-    posterior = Posterior(draws, likelihoods, mean, mean - likelihood.without_source())
+    draws, likelihoods, ln_marginal = _sample(likelihood.of_draws, draws, generator)
+    posterior = Posterior(
+        draws, likelihoods, ln_marginal, ln_marginal - likelihood.without_source()
+    )
     return _source_of(told, plane, draws, posterior), posterior.evidence
 
 
@@ -146,7 +169,11 @@ def unweighed_source(told: Earthquake) -> Source:
 
 
 def rough_evidence(source: Source, levels: Levels) -> float:
-    """The best evidence for that earthquake, were it elsewhere, under a strong reading."""
+    """A quick estimate of the evidence that the earthquake was somewhere else.
+
+    The prior's median rupture is tried under each strong reading that is far from the source, and
+    the best one counts. The result is 0 if no strong reading is far from it.
+    """
     strongest_m = levels.strongest_m(_ROUGH_EPICENTRES)
     elsewhere_m = strongest_m[source.is_far_from(strongest_m)]
     if not len(elsewhere_m):
@@ -158,7 +185,10 @@ def rough_evidence(source: Source, levels: Levels) -> float:
 
 
 def _search_from(last: Source, levels: Levels) -> Posterior | None:
-    """One step from that posterior to this one; None if they are too far apart for one."""
+    """Reweight the last search's particles for these readings, in one step without tempering.
+
+    Returns None if the two posteriors are too far apart for that, or if either has weak evidence.
+    """
     before = last.posterior
     if not before or before.evidence < _SURE_EVIDENCE or not len(levels.ln_level):
         return None
@@ -166,15 +196,15 @@ def _search_from(last: Source, levels: Levels) -> Posterior | None:
     likelihoods = likelihood.of_draws(before.draws)
     gains = likelihoods - before.likelihoods
     weights = np.exp(gains - gains.max())
-    mean = before.mean_likelihood + float(gains.max()) + math.log(weights.mean())
-    evidence = mean - likelihood.without_source()
+    ln_marginal = before.mean_likelihood + float(gains.max()) + math.log(weights.mean())
+    evidence = ln_marginal - likelihood.without_source()
     if _effective_share(weights) < _LEAST_SHARE_TO_GO_ON or evidence < _SURE_EVIDENCE:
         return None
     generator = np.random.default_rng(len(levels.ln_level))
-    draws, likelihoods = _resampled(
+    draws, likelihoods = _resampled_and_moved(
         likelihood.of_draws, before.draws, likelihoods, weights, 1.0, generator
     )
-    return Posterior(draws, likelihoods, mean, evidence)
+    return Posterior(draws, likelihoods, ln_marginal, evidence)
 
 
 def _source_of(
@@ -191,12 +221,13 @@ def _source_of(
 def _sample(
     ln_likelihood: LnLikelihood, draws: Floats, generator: np.random.Generator
 ) -> tuple[Floats, Floats, float]:
-    """From draws of a standard normal prior to draws of the posterior, with ln of their
-    likelihoods, and of the mean likelihood over the prior.
+    """Temper draws of a standard normal prior into draws of the posterior.
+
+    Returns those, ln of their likelihoods, and ln of the marginal likelihood.
     """
     likelihoods = ln_likelihood(draws)
     remaining = 1.0  # of the likelihood's power
-    mean = 0.0
+    ln_marginal = 0.0
     while remaining > 0:
         best = float(likelihoods.max())
         for step in (remaining * _STEP_SHARES).tolist():
@@ -206,12 +237,12 @@ def _sample(
         else:  # no step is short enough, so nothing is gained by short ones
             step = remaining
             weights = np.exp(step * (likelihoods - best))
-        mean += step * best + math.log(weights.mean())
+        ln_marginal += step * best + math.log(weights.mean())
         remaining -= step
-        draws, likelihoods = _resampled(
+        draws, likelihoods = _resampled_and_moved(
             ln_likelihood, draws, likelihoods, weights, 1 - remaining, generator
         )
-    return draws, likelihoods, mean
+    return draws, likelihoods, ln_marginal
 
 
 def _effective_share(weights: Floats) -> float:
@@ -219,7 +250,7 @@ def _effective_share(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum() / len(weights))
 
 
-def _resampled(
+def _resampled_and_moved(
     ln_likelihood: LnLikelihood,
     draws: Floats,
     likelihoods: Floats,
@@ -227,20 +258,22 @@ def _resampled(
     power: float,
     generator: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    """Particles chosen by weight, and then moved about under that power of the likelihood."""
+    """Systematic resampling, and then Metropolis moves under that power of the likelihood."""
     count = len(draws)
-    chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
+    cumulative_shares = np.cumsum(weights) / weights.sum()
+    chosen = np.searchsorted(cumulative_shares, (np.arange(count) + 0.5) / count)
     draws = draws[chosen]
     likelihoods = likelihoods[chosen]
     for _ in range(_MOVES):
         # The difference of two particles has the posterior's own scale and direction.
         leap = draws[generator.permutation(count)] - draws[generator.permutation(count)]
         scale = generator.choice(_LEAP_SCALES, (count, 1))
-        leap *= np.where(generator.random(leap.shape) < 0.5, scale, 0)  # half of the unknowns
+        is_leaping = generator.random(leap.shape) < 0.5  # about half of the unknowns
+        leap *= np.where(is_leaping, scale, 0)
         moved = draws + leap + _JITTER * generator.standard_normal(leap.shape)
         moved_likelihoods = ln_likelihood(moved)
-        prior_loss = (moved**2 - draws**2).sum(axis=1) / 2
-        gain = power * (moved_likelihoods - likelihoods) - prior_loss
+        ln_prior_drop = (moved**2 - draws**2).sum(axis=1) / 2
+        gain = power * (moved_likelihoods - likelihoods) - ln_prior_drop
         is_taken = np.log(generator.random(count)) < gain
         draws[is_taken] = moved[is_taken]
         likelihoods[is_taken] = moved_likelihoods[is_taken]
@@ -248,7 +281,11 @@ def _resampled(
 
 
 class _Likelihood:
-    """In ln, apart from a constant. The refitted level and slopes are integrated out."""
+    """The likelihood of the readings, in ln and apart from a constant.
+
+    The trend's level and its slopes of geometric spreading and absorption may depart from the
+    relations. Those departures have normal priors, and are integrated out.
+    """
 
     def __init__(self, levels: Levels, plane: LocalPlane, told: Earthquake) -> None:
         self._levels = levels
@@ -293,10 +330,12 @@ class _Likelihood:
     def without_source(self) -> float:
         level = self._levels.ln_level
         offsets_km = self._flat_km - self._flat_km.mean(axis=0)
+        # The field is a plane: a level, and a slope along each horizontal axis.
         free = [np.full(len(level), _LEVEL_SPREAD), *(_SLOPE_SPREAD_PER_KM * offsets_km.T)]
         return self._of_one(free, level - level.mean())
 
     def _of_one(self, free: list[Floats], residual: Floats) -> float:
+        """The likelihood of one residual. `free` are predictors times their priors' spreads."""
         rows = np.array([*free, residual])[:, None]
         return float(self._marginal(self._products(rows))[0])
 
@@ -309,11 +348,15 @@ class _Likelihood:
         return np.asarray(low + (place - below)[:, None] * (high - low))
 
     def _products(self, rows: Floats) -> Floats:
-        """From rows x cases x stations to rows x rows x cases: inner products, once whitened."""
+        """From rows x cases x stations to rows x rows x cases: inner products, once whitened.
+
+        A case is one trial source. Its rows are the free predictors, and then the residual.
+        """
         count, cases, stations = rows.shape
         flat = rows.reshape(-1, stations)
         white = np.empty(flat.shape)
-        for start in range(0, stations, _STATIONS_PER_BLOCK):  # below its diagonal are only zeros
+        # The whitening matrix is zero below its diagonal, so a block needs only the rows to `end`.
+        for start in range(0, stations, _STATIONS_PER_BLOCK):
             end = start + _STATIONS_PER_BLOCK
             np.matmul(flat[:, :end], self._levels.whitening[:end, start:end], white[:, start:end])
         by_row = white.reshape(count, cases, stations)
@@ -329,9 +372,10 @@ class _Likelihood:
         """
         ln_determinant = np.zeros(products.shape[2])
         while len(products) > 1:
-            pivot = products[0, 0] + 1
+            pivot = products[0, 0] + 1  # the 1 is the precision of the coefficient's prior
             ln_determinant += np.log(pivot)
             products = products[1:, 1:] - products[1:, :1] * (products[0, 1:] / pivot)
+        # Integrating out the factor on the covariance gives a multivariate Student's t.
         misfit = products[0, 0] + _PRIOR_STATIONS
         freedom = len(self._flat_km) + _PRIOR_STATIONS
         return np.asarray(-(freedom * np.log(misfit) + ln_determinant) / 2)

@@ -1,8 +1,13 @@
-"""The main kernel: search, take the weighted mean, finish and store, one tile at a time.
+"""The main kernel: the 1/r² mean of each cell's nearest stations, one tile at a time.
 
-A tile's means go into slots of the working memory. The plan's operations turn them into results
-there, and only those are written to the planes. The tile also notes its reach, so that a later
-report marks as stale only the tiles that it can change.
+A tile is 16 x 16 cells, and a sector is a square of tiles that share a first search for stations.
+A plane holds one value for every cell of the map, and a slot holds the same for one tile, in
+working memory. A column is one mapped quantity, and columns that the same stations have form a
+group. `arguments` describes the arrays.
+
+A tile's means go into slots. The operations in `plan` turn them into results there, and only those
+are written to the planes. The tile also notes its reach: the distance from its centre beyond which
+no station can change it. A later report then marks as stale only the tiles that have it in reach.
 """
 
 import math
@@ -32,7 +37,9 @@ from shakemesh.interpolation.kernels.operations import plane_row, run_operations
 from shakemesh.interpolation.kernels.search import shortlist
 from shakemesh.interpolation.kernels.weights import mean_over_tile, place_stations, zeros_over_tile
 
-_REACH_SLACK = 0.001  # as a share and in m, so that a station tied for the last place is in reach
+# The reach is widened by this share and by as many metres, so that it includes a station that ties
+# with the farthest neighbour.
+_REACH_SLACK = 0.001
 
 
 @kernel
@@ -50,21 +57,24 @@ def map_tiles(
 ) -> None:
     """Compute the tiles in `queue`, which lists them sector by sector.
 
-    `sharing` is None without shared groups, and `far` unless all stations count: numba then leaves
-    their code out, and compiles sooner.
+    `first_of_sector` is where each sector starts in `queue`, and where the last one ends.
+
+    `sharing` is None unless some groups share one search (see `gaps`). `far` is None unless every
+    station is a neighbour (see `all_stations`). For a None, numba leaves that code out, and so
+    compiles sooner.
     """
     for sector in range(len(first_of_sector) - 1):
         sector_tiles = queue[first_of_sector[sector] : first_of_sector[sector + 1]]
         sphere = sector_sphere(tiles, sector_tiles)
         for group in range(len(scratch.sector_counts)):
-            scratch.sector_counts[group] = -1
+            scratch.sector_counts[group] = -1  # the group is not yet searched in this sector
         if far is not None:
             sum_far_stations(cells, tile_corner(cells, sector_tiles[0]), stations, far, scratch)
         for tile in sector_tiles:
             corner = tile_corner(cells, tile)
             tiles.reach_m[tile] = 0.0
             if _has_unmasked_cell(cells, corner, plan):
-                nearest_slot = plan.outputs - 1
+                nearest_slot = plan.outputs - 1  # for the distance to the nearest station
                 _mean_of_groups(
                     cells, tiles, tile, sphere, stations, nearest_slot, scratch, sharing, far
                 )
@@ -85,6 +95,7 @@ def _mean_of_groups(
     sharing: bool | None,
     far: FarSums | None,
 ) -> None:
+    """Fill the tile's slots with every column's mean, and note the tile's reach."""
     sphere = tile_sphere(tiles, tile)
     centre, radius_m = sphere
     corner = tile_corner(cells, tile)
@@ -94,20 +105,25 @@ def _mean_of_groups(
         put(scratch.slots, nearest_slot * TILE + row, math.inf)
     if far is not None:
         for group in range(groups):
-            count = _shortlist(stations, group, 1, sector, sphere, scratch)
+            # The search only has to find the nearest station, for its distance.
+            count = _shortlist_and_place(stations, group, 1, sector, sphere, scratch)
             mean_of_all(cells, corner, sphere, stations, group, count, nearest_slot, far, scratch)
         tiles.reach_m[tile] = math.inf
         return
     done = 0  # the groups that one shared search has served, as bits
     farthest_m = 0.0
     if sharing is not None:
-        count = _shortlist(
+        # The list of stations for the shared search comes after those of the groups.
+        count = _shortlist_and_place(
             stations, groups, stations.neighbours + SPARE_RANKS, sector, sphere, scratch
         )
         done, farthest_m = mean_of_shared(stations, count, radius_m, nearest_slot, scratch)
     for group in range(groups):
-        if group >= stations.shared_groups or not done >> group & 1:
-            count = _shortlist(stations, group, stations.neighbours, sector, sphere, scratch)
+        is_done = group < stations.shared_groups and ((done >> group) & 1) == 1
+        if not is_done:
+            count = _shortlist_and_place(
+                stations, group, stations.neighbours, sector, sphere, scratch
+            )
             if stations.are_zeros:
                 kth_m = zeros_over_tile(stations, group, count, nearest_slot, scratch)
             else:
@@ -119,9 +135,13 @@ def _mean_of_groups(
 
 
 @helper
-def _shortlist(
+def _shortlist_and_place(
     stations: Stations, group: int, k: int, sector: Sphere, tile: Sphere, scratch: Scratch
 ) -> int:
+    """List the tile's possible neighbours in `scratch`, with their positions from its centre.
+
+    Returns their number.
+    """
     count = shortlist(stations, group, k, sector, tile, scratch)
     place_stations(stations, count, tile[0], scratch)
     return count
@@ -129,6 +149,7 @@ def _shortlist(
 
 @helper
 def _has_unmasked_cell(cells: Cells, corner: tuple[int, int], plan: Operations) -> bool:
+    """`plan.blank` is the address of a plane that is NaN where masked, or 0 if there is no mask."""
     if not plan.blank:
         return True
     unmasked = 0
@@ -145,6 +166,10 @@ def _store(
     planes: Floats32,
     slots: Floats32,
 ) -> None:
+    """Copy the tile's results to the planes. Adding `plan.blank` makes the masked cells NaN.
+
+    `stream` writes past the processor's caches, so the caller must end with `finish_streams`.
+    """
     for plane in range(plan.outputs):
         for row in range(TILE):
             value = get(slots, plane * TILE + row)

@@ -4,13 +4,16 @@
 a second at a time, and asks in turn:
 
 1. Is it a spike or a step, after which the signal moves as it did before? That is a `Glitch`.
-2. Is it a sharp edge, and then a smooth curve? If that only droops, it is a calibration pulse.
+2. Is it a sharp edge, and then a smooth curve? If that stays on its side of the level before the
+   edge, it is a calibration pulse.
 3. Does it settle, as a slow step or a ringing spike does? Or does it go on as a pure sine?
 
-Only what is recognised is taken out, and all else is the ground. An earthquake keeps the sensor
-busy and is never simple; after a spike or a step the sensor is as calm as before.
+Only what is recognised is taken out, and all else is the ground. In an earthquake the signal goes
+on changing and has none of these shapes; after a spike or a step it is as calm as before.
 
-A change is from one sample to the next. The noise is the largest recent change before the jump.
+A change is the absolute difference from one sample to the next. The noise is the largest recent
+change before the jump, so during shaking it is the ground's own. A jump is a sample far beyond the
+channel's running averages. Samples are accelerations in gal (cm/s²), with the baseline still in.
 """
 
 import math
@@ -31,6 +34,10 @@ _STANDS_OUT = 50  # an artefact's edge or spike is this many times the changes a
 _LEAST_JUMP_NOISES = 8  # it is more than this many times the noise
 _AS_BEFORE = 3  # a change within this factor of those before the jump is an ordinary one
 _RINGING_FACTOR = 200  # and so is one that is this many times smaller than the jump
+_WANDER_FACTOR = 100  # a spike may leave the level shifted by the jump over this, besides the noise
+_HOLD_NOISES = 10  # a step's new level may vary by this many times the noise, and a little more
+_MOVING_FACTOR = 150  # the ground moves if that level varies by more than the shift over this
+_EDGE_FACTOR = 4  # a later change is another edge if it exceeds the first one's size over this
 
 # A calibration pulse.
 _PULSE_WINDOWS = 4  # how long it is watched for a swing to the other side
@@ -56,13 +63,16 @@ class JumpCause(Enum):
 class Glitch(NamedTuple):
     """A spike or a step."""
 
-    samples: int  # how many are false
+    samples: int  # how many, from the jump on, are to be replaced
     shift_gal: float = 0.0  # how far a step moved the baseline
     rest_gal: float | None = None  # the new baseline, if the ground is at rest
 
 
 def examine(gal: Floats, state: Floats, window: int) -> JumpCause | Glitch:
-    """The cause of the jump with which `gal` begins. `state` is the channel's just before it."""
+    """The cause of the jump with which `gal` begins.
+
+    `state` is the channel's just before it, as `kernels` lays it out. `window` is in samples.
+    """
     if len(gal) < window:
         return JumpCause.UNDECIDED
     noise_gal = state[LARGEST_CHANGE]
@@ -71,6 +81,7 @@ def examine(gal: Floats, state: Floats, window: int) -> JumpCause | Glitch:
     glitch = _isolated_glitch(gal[:window], changes, state)
     if glitch is not None:
         return glitch
+    # The median stands for the changes around the edge, since a few large ones do not move it.
     has_sharp_edge = changes[: window // 2].max() > _STANDS_OUT * max(median(changes), noise_gal)
     if has_sharp_edge:
         return _after_an_edge(gal[: _PULSE_WINDOWS * window] - state[LAST], window)
@@ -84,7 +95,7 @@ def examine_start(gal: Floats, window: int) -> JumpCause:
             return JumpCause.UNDECIDED
         if np.ptp(gal[:length]) < _LEAST_SINE_GAL:
             return JumpCause.GROUND
-        cycles = _cycles_of_sine(gal[:length], 0)
+        cycles = _cycles_of_sine(gal[:length], noise_gal=0)  # the noise is not yet known
         if not cycles:
             return JumpCause.GROUND
         if cycles >= _LEAST_SINE_CYCLES:
@@ -110,49 +121,54 @@ def _isolated_glitch(gal: Floats, changes: Floats, state: Floats) -> Glitch | No
     if jump_gal <= _LEAST_JUMP_NOISES * noise_gal:
         return None
     if median(changes) >= max(_AS_BEFORE * state[USUAL_CHANGE], jump_gal / _STANDS_OUT):
-        return None  # the sensor has become busier
+        return None  # the signal goes on changing more than it did before
     # The glitch is the first run of outsized changes. A pause of a tenth of the window ends it.
     is_outsized = changes > max(_AS_BEFORE * noise_gal, jump_gal / _RINGING_FACTOR)
-    outsized = np.append(np.flatnonzero(is_outsized), 2 * len(gal))  # the last run must end too
+    # An index far beyond the window is appended, so that a pause follows the last run too.
+    outsized = np.append(np.flatnonzero(is_outsized), 2 * len(gal))
     is_followed_by_pause = np.diff(outsized) > max(len(gal) // 10, 2)
+    # The run's last change leads to this sample, which is the first after the spike or the edge.
     end = int(outsized[np.argmax(is_followed_by_pause)])
     shift_gal = gal[end] - state[LAST]
-    # Meanwhile the signal may have wandered this far by itself.
-    wander_gal = _AS_BEFORE * noise_gal * math.sqrt(end + 1) + jump_gal / 100
+    # Meanwhile the signal may have wandered this far by itself, as a random walk does.
+    wander_gal = _AS_BEFORE * noise_gal * math.sqrt(end + 1) + jump_gal / _WANDER_FACTOR
     if abs(shift_gal) > wander_gal:
         return _step(gal, changes, end, shift_gal, jump_gal, noise_gal)
     # It is a spike, unless a far larger change comes after it.
-    return Glitch(end) if jump_gal <= 4 * changes[: end + 1].max() else None
+    return Glitch(end) if jump_gal <= _EDGE_FACTOR * changes[: end + 1].max() else None
 
 
 def _step(
     gal: Floats, changes: Floats, end: int, shift_gal: float, jump_gal: float, noise_gal: float
 ) -> Glitch | None:
     """The step whose edge is over at `end`, if the new level holds until any next edge."""
-    edges = end + 1 + np.flatnonzero(changes[end + 1 :] > jump_gal / 4)
+    edges = end + 1 + np.flatnonzero(changes[end + 1 :] > jump_gal / _EDGE_FACTOR)
     after = gal[end : edges[0]] if len(edges) else gal[end:]
-    holds_within_gal = abs(shift_gal) / _STANDS_OUT + 10 * noise_gal
+    holds_within_gal = abs(shift_gal) / _STANDS_OUT + _HOLD_NOISES * noise_gal
     if len(after) < 3 or np.ptp(after) > holds_within_gal:
         return None
     half = len(after) // 2
     later = after[half:]
-    is_ground_moving = np.ptp(later) > max(noise_gal, abs(shift_gal) / 150)
+    is_ground_moving = np.ptp(later) > max(noise_gal, abs(shift_gal) / _MOVING_FACTOR)
     if is_ground_moving:
         return Glitch(end, shift_gal)
+    # If the first half varies far more than the second, the edge rings, and that half is false too.
     is_ringing = np.ptp(after) > 2 * np.ptp(later) + noise_gal
     false_samples = end + half if is_ringing else end
     return Glitch(false_samples, shift_gal, median(later))
 
 
 def _after_an_edge(moved: Floats, window: int) -> JumpCause:
-    """A sharp edge, and then a smooth curve. The ground swings over; a calibration only droops.
+    """Tell a calibration pulse from the ground, by the curve that follows a sharp edge.
 
-    `moved` is the samples less the one before the edge.
+    The ground swings to the other side of zero, while a pulse only decays towards zero or ends in
+    another edge. `moved` is the samples less the one before the edge.
     """
     peak_gal = moved[np.argmax(np.abs(moved[:window]))]
     size_gal = abs(peak_gal)
+    # The edge lies in the first half of the window, so the curve is judged from there on.
     start = window // 2
-    next_edges = start + np.flatnonzero(np.abs(np.diff(moved))[start:] > size_gal / 4)
+    next_edges = start + np.flatnonzero(np.abs(np.diff(moved))[start:] > size_gal / _EDGE_FACTOR)
     curve = moved[start : next_edges[0]] if len(next_edges) else moved[start:]
     swings_over = (curve * np.sign(peak_gal) < -_SWING_SHARE * size_gal).any()
     if swings_over:
@@ -174,24 +190,26 @@ def _after_a_slow_onset(gal: Floats, state: Floats, window: int) -> JumpCause | 
         is_step = abs(moved[-1]) >= _STEP_SHARE * size_gal and size_gal > 2 * noise_gal
         # A spike has over a quarter of its energy in one sample, even if it rings.
         is_spike = size_gal > max(np.linalg.norm(moved) / 2, _STANDS_OUT * noise_gal)
-        is_simple = is_step or is_spike
+        is_step_or_spike = is_step or is_spike
         is_at_rest = np.ptp(moved[-window:]) <= _REST_SHARE * size_gal + 2 * noise_gal
-        if is_simple and is_at_rest:
+        if is_step_or_spike and is_at_rest:
             shift_gal = moved[-1] if is_step else 0.0
             rest_gal = median(gal[length - window : length])
             return Glitch(length - window, shift_gal, rest_gal)
         cycles = _cycles_of_sine(moved[window // 5 :], noise_gal)  # without its onset
         if cycles >= _LEAST_SINE_CYCLES and length > window:
             return JumpCause.CALIBRATION
-        if is_at_rest or not (is_simple or cycles):
+        if is_at_rest or not (is_step_or_spike or cycles):
             return JumpCause.GROUND
+    # The samples can be held no longer. A sine too slow to show enough cycles counts from one.
     return JumpCause.CALIBRATION if cycles >= 1 else JumpCause.GROUND
 
 
 def _cycles_of_sine(gal: Floats, noise_gal: float) -> float:
     """How many cycles the samples hold, if they are a sine to within a little distortion; else 0.
 
-    In a sine of any frequency, x(t - lag) + x(t + lag) is a fixed multiple of x(t).
+    In a sine of any frequency, x(t - lag) + x(t + lag) is a fixed multiple of x(t). That multiple
+    is fitted by least squares. Any curve that fits, even a ramp, counts as at least half a cycle.
     """
     lag = len(gal) // 5
     size = np.ptp(gal)
