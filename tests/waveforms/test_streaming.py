@@ -72,6 +72,7 @@ def test_neither_record_length_nor_offset_matters(rule):
         (250 * np.sin(2 * np.pi * T) * (T < 0), "calibration"),
         (signal.lfilter(*signal.butter(1, 0.01, "highpass", fs=100), BOX), "calibration"),
         (BOX * np.exp(-abs(T) / 0.3), "calibration"),
+        (100 * np.sin(2 * np.pi * T * (1 + T // 5)) * ((T > 0) & (T < 20)), "calibration"),
         (2000.0 * (np.arange(len(T)) % 20 == 0) * (T > 0), "spike"),
     ],
 )
@@ -88,6 +89,20 @@ def test_an_earthquake_is_measured_beneath_a_spike_or_a_pulse(false_gal):
     gal = quake(60)
     assert si_of(gal + false_gal) > 2 * si_of(gal)
     assert streamed(gal + false_gal)[0][0] == pytest.approx(si_of(gal), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "false_gal",
+    [
+        200 * np.exp(-abs(TIME_S - 3)) * (TIME_S >= 3),
+        20 * np.sin(2 * np.pi * TIME_S) * (TIME_S > 2),
+    ],
+)
+def test_shaking_that_begins_during_a_calibration_is_measured_as_a_lower_bound(false_gal):
+    gal = quake(300, onset_s=7)
+    peaks, is_lower_bound, faults = streamed(gal + false_gal)
+    assert "calibration" in faults and is_lower_bound
+    assert 0.5 * si_of(gal) < peaks[0] < 1.2 * si_of(gal)
 
 
 @pytest.mark.parametrize("noise_gal", [0, 0.01, 0.3])

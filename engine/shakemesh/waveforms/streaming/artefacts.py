@@ -52,6 +52,7 @@ _LEAST_SINE_GAL = 2.0  # from crest to trough, at the start of a stream
 _LEAST_SINE_NOISES = 30  # the same, in units of the noise
 _SINE_DISTORTION = 0.015  # the most that it departs from a sine, as a share of its range
 _LEAST_SINE_CYCLES = 3  # a near-fault pulse has fewer
+_SHAKING_SHARE = 2 * _SINE_DISTORTION  # of a calibration's range: a misfit that only shaking gives
 
 
 class JumpCause(Enum):
@@ -101,6 +102,16 @@ def examine_start(gal: Floats, window: int) -> JumpCause:
         if cycles >= _LEAST_SINE_CYCLES:
             return JumpCause.CALIBRATION
     return JumpCause.GROUND
+
+
+def is_more_than_a_calibration(gal: Floats, calibration_gal: float) -> bool:
+    """Whether a window, amid a calibration of that range, holds shaking that it cannot explain.
+
+    A calibration is made of sines, decays and sharp edges, and so is any window of it.
+    """
+    changes = np.abs(np.diff(gal))
+    has_sharp_edge = changes.max() > _STANDS_OUT * median(changes)
+    return not has_sharp_edge and _misfit_to_a_sine(gal) > _SHAKING_SHARE * calibration_gal
 
 
 def median(values: Floats) -> float:
@@ -205,25 +216,33 @@ def _after_a_slow_onset(gal: Floats, state: Floats, window: int) -> JumpCause | 
     return JumpCause.CALIBRATION if cycles >= 1 else JumpCause.GROUND
 
 
+def _misfit_to_a_sine(gal: Floats) -> float:
+    """The RMS by which the samples depart from a sine of any frequency, a decay or a ramp.
+
+    In all of those, x(t - lag) + x(t + lag) is a fixed multiple of x(t), plus a constant. That
+    multiple is fitted by least squares.
+    """
+    lag = len(gal) // 5
+    middle = gal[lag:-lag]
+    around = gal[: -2 * lag] + gal[2 * lag :]
+    middle = middle - middle.mean()
+    around = around - around.mean()
+    if not middle.any():
+        return math.inf
+    misfit = around - middle * np.dot(middle, around) / np.dot(middle, middle)
+    return float(misfit.std())
+
+
 def _cycles_of_sine(gal: Floats, noise_gal: float) -> float:
     """How many cycles the samples hold, if they are a sine to within a little distortion; else 0.
 
-    In a sine of any frequency, x(t - lag) + x(t + lag) is a fixed multiple of x(t). That multiple
-    is fitted by least squares. Any curve that fits, even a ramp, counts as at least half a cycle.
+    Any curve that fits, even a ramp, counts as at least half a cycle.
     """
-    lag = len(gal) // 5
     size = np.ptp(gal)
     if size <= _LEAST_SINE_NOISES * noise_gal:
         return 0.0
     swing = gal - gal.mean()
-    middle = swing[lag:-lag]
-    around = swing[: -2 * lag] + swing[2 * lag :]
-    middle = middle - middle.mean()
-    around = around - around.mean()
-    if not middle.any():
-        return 0.0
-    misfit = around - middle * np.dot(middle, around) / np.dot(middle, middle)
-    if misfit.std() > _SINE_DISTORTION * size + noise_gal:
+    if _misfit_to_a_sine(swing) > _SINE_DISTORTION * size + noise_gal:
         return 0.0
     # Samples near zero are left out, so that noise adds no crossings.
     sides = np.sign(swing[np.abs(swing) > size / 4])

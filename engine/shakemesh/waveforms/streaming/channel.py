@@ -21,6 +21,7 @@ from shakemesh.waveforms.streaming.artefacts import (
     JumpCause,
     examine,
     examine_start,
+    is_more_than_a_calibration,
     median,
 )
 
@@ -30,6 +31,7 @@ _FULL_SCALE_COUNTS = 0.8 * 2**23  # near the end of a 24-bit digitiser's range
 _LEAST_FULL_SCALE_GAL = 200.0  # if those counts are less than this, it is no such digitiser
 _HARMLESS_SAMPLES = 3  # this many can be bridged without hiding a peak
 _LONGEST_WAIT_S = 600.0  # the longest gap that is filled, and calibration that is skipped
+_SHAKING_WINDOWS = 4  # in a row end a calibration; a change in it spoils only one or two
 _NOTHING = np.empty(0)
 
 NoteFault = Callable[[str], None]  # takes the name of a fault
@@ -60,6 +62,7 @@ class Channel:
         self._gal_per_count = 0.0
         self._calibration_gal = 0.0  # the range of the calibration that is being skipped, if any
         self._skip_until_ns = 0
+        self._shaking_windows = 0  # in a row, within that calibration
         self._has_baseline = False
         self.next_ns: int | None = None  # the time of the sample that is due next
         self.doubts_ns: list[tuple[int, int]] = []  # spans that may hide a peak
@@ -164,6 +167,7 @@ class Channel:
         if cause is JumpCause.CALIBRATION:
             self._note_fault("calibration")
             self._calibration_gal = np.ptp(self._raw)
+            self._shaking_windows = 0
             self._skip_until_ns = self.clean_end_ns + round(_LONGEST_WAIT_S * 1e9)
         return cause is not JumpCause.UNDECIDED
 
@@ -212,7 +216,7 @@ class Channel:
         self._pass_on(line[1:-1], count)
 
     def _skip_calibration(self) -> bool:
-        """Pass on one window as missing, and stop skipping if the sensor is at rest in it."""
+        """Pass on one window as missing, and stop skipping once the sensor rests or shakes."""
         window = self._raw[: self._window]
         if len(window) < self._window:
             return False
@@ -220,7 +224,12 @@ class Channel:
         noise_gal = median(np.abs(np.diff(window, 2)))
         rest_gal = self._calibration_gal / 2000 + 4 * noise_gal
         is_calm = np.ptp(window) < min(rest_gal, self._calibration_gal / 20)
-        if is_calm or self.clean_end_ns > self._skip_until_ns:
+        if is_more_than_a_calibration(window, self._calibration_gal):
+            self._shaking_windows += 1
+        else:
+            self._shaking_windows = 0
+        is_shaking = self._shaking_windows >= _SHAKING_WINDOWS
+        if is_calm or is_shaking or self.clean_end_ns > self._skip_until_ns:
             self._calibration_gal = 0.0
             self._has_baseline = False
         self._pass_on(np.full(self._window, np.nan), self._window)
