@@ -11,6 +11,7 @@ from streams import TIME_S, quake, si_of
 TRIGGERS = np.r_[0.5, 5, 0.5, np.full(25, np.inf)]
 T = TIME_S - 25.3
 BOX, SPIKE = 490.0 * ((T >= 0) & (T < 5)), 2000.0 * (np.arange(len(T)) == 2599)
+SINE = np.sin(2.6 * np.pi * T) * ((T > 0) & (T < 30))
 DIGITISER = signal.firwin(65, 0.8)
 
 
@@ -72,6 +73,7 @@ def test_neither_record_length_nor_offset_matters(rule):
         (250 * np.sin(2 * np.pi * T) * (T < 0), "calibration"),
         (signal.lfilter(*signal.butter(1, 0.01, "highpass", fs=100), BOX), "calibration"),
         (BOX * np.exp(-abs(T) / 0.3), "calibration"),
+        (np.clip(SINE * np.where(T > 10, 400, 100), -300, 300), "calibration"),
         (100 * np.sin(2 * np.pi * T * (1 + T // 5)) * ((T > 0) & (T < 20)), "calibration"),
         (2000.0 * (np.arange(len(T)) % 20 == 0) * (T > 0), "spike"),
     ],

@@ -21,6 +21,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from shakemesh.core.arrays import Floats
 from shakemesh.waveforms.streaming.kernels import LARGEST_CHANGE, LAST, USUAL_CHANGE
@@ -104,14 +105,22 @@ def examine_start(gal: Floats, window: int) -> JumpCause:
     return JumpCause.GROUND
 
 
-def is_more_than_a_calibration(gal: Floats, calibration_gal: float) -> bool:
+def is_more_than_a_calibration(gal: Floats, earlier: Floats, calibration_gal: float) -> bool:
     """Whether a window, amid a calibration of that range, holds shaking that it cannot explain.
 
-    A calibration is made of sines, decays and sharp edges, and so is any window of it.
+    A calibration is made of sines, decays and sharp edges, or else it repeats itself. `earlier` are
+    the samples just before the window.
     """
     changes = np.abs(np.diff(gal))
-    has_sharp_edge = changes.max() > _STANDS_OUT * median(changes)
-    return not has_sharp_edge and _misfit_to_a_sine(gal) > _SHAKING_SHARE * calibration_gal
+    if changes.max() > _STANDS_OUT * median(changes):
+        return False
+    least_gal = _SHAKING_SHARE * max(calibration_gal, np.ptp(gal))
+    if _misfit_to_a_sine(gal) <= least_gal:
+        return False
+    if len(earlier) < len(gal):
+        return True
+    differences = sliding_window_view(earlier, len(gal)) - gal
+    return bool(differences.std(axis=1).min() > least_gal)
 
 
 def median(values: Floats) -> float:

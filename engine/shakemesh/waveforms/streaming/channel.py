@@ -32,6 +32,7 @@ _LEAST_FULL_SCALE_GAL = 200.0  # if those counts are less than this, it is no su
 _HARMLESS_SAMPLES = 3  # this many can be bridged without hiding a peak
 _LONGEST_WAIT_S = 600.0  # the longest gap that is filled, and calibration that is skipped
 _SHAKING_WINDOWS = 4  # in a row end a calibration; a change in it spoils only one or two
+_SKIPPED_WINDOWS = 12  # are kept, to see whether a calibration repeats itself
 _NOTHING = np.empty(0)
 
 NoteFault = Callable[[str], None]  # takes the name of a fault
@@ -63,6 +64,7 @@ class Channel:
         self._calibration_gal = 0.0  # the range of the calibration that is being skipped, if any
         self._skip_until_ns = 0
         self._shaking_windows = 0  # in a row, within that calibration
+        self._skipped = _NOTHING  # its latest samples
         self._has_baseline = False
         self.next_ns: int | None = None  # the time of the sample that is due next
         self.doubts_ns: list[tuple[int, int]] = []  # spans that may hide a peak
@@ -168,6 +170,7 @@ class Channel:
             self._note_fault("calibration")
             self._calibration_gal = np.ptp(self._raw)
             self._shaking_windows = 0
+            self._skipped = _NOTHING
             self._skip_until_ns = self.clean_end_ns + round(_LONGEST_WAIT_S * 1e9)
         return cause is not JumpCause.UNDECIDED
 
@@ -224,10 +227,11 @@ class Channel:
         noise_gal = median(np.abs(np.diff(window, 2)))
         rest_gal = self._calibration_gal / 2000 + 4 * noise_gal
         is_calm = np.ptp(window) < min(rest_gal, self._calibration_gal / 20)
-        if is_more_than_a_calibration(window, self._calibration_gal):
+        if is_more_than_a_calibration(window, self._skipped, self._calibration_gal):
             self._shaking_windows += 1
         else:
             self._shaking_windows = 0
+        self._skipped = np.append(self._skipped, window)[-_SKIPPED_WINDOWS * self._window :]
         is_shaking = self._shaking_windows >= _SHAKING_WINDOWS
         if is_calm or is_shaking or self.clean_end_ns > self._skip_until_ns:
             self._calibration_gal = 0.0
