@@ -152,7 +152,7 @@ def against_alerts(folder):
         assert json.load(ServiceClient(busy.url).request("GET", "/v1/events/bench/impact"))[
             "repairs"
         ]
-        (worker,) = [x for x in busy.process.children() if "impact.worker" in str(x.cmdline())]
+        (worker,) = [x for x in busy.process.children() if "impact_worker" in str(x.cmdline())]
         for near in tree.query(watched[["lon", "lat"]], 3)[1]:
             strong = table.iloc[near].assign(si=65.0)
             worker.suspend()

@@ -93,7 +93,7 @@ def test_the_process_is_replaced_with_new_assets_or_when_it_hangs(tmp_path, monk
         worker.restart(Portfolio(None, [PIPE, PIPE], [ALA]), MESH, {})
         assert repairs() == pytest.approx(2 * once)
         children = psutil.Process().children()
-        (child,) = (each for each in children if "impact.worker" in str(each.cmdline()))
+        (child,) = (each for each in children if "impact_worker" in str(each.cmdline()))
         child.suspend()
         monkeypatch.setattr(supervisor, "IDLE_LIMIT_S", 3)
         assert repairs() == pytest.approx(2 * once)
@@ -135,7 +135,7 @@ def test_the_service_answers_and_the_page_shows_it(tmp_path, page):
 
         def workers():
             children = psutil.Process(server.process.pid).children()
-            return [child for child in children if "impact.worker" in str(child.cmdline())]
+            return [child for child in children if "impact_worker" in str(child.cmdline())]
 
         workers()[0].kill()
         table = pd.read_csv(io.BytesIO(server.http.get("/v1/events/e/assets.csv").content))
