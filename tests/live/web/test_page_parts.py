@@ -11,11 +11,11 @@ from pipelines import EAST, START, WEST, Live, SimulatedClock, lattice, timed, w
 from shakemesh.core.measures.table import Column
 from shakemesh.impact.thresholds import VERDICTS
 from shakemesh.live.config import Refusal
-from shakemesh.live.web import overview, picture
+from shakemesh.live.web import alert_board, picture
+from shakemesh.live.web.alert_board import AlertBoard
 from shakemesh.live.web.downloads import Downloads
 from shakemesh.live.web.event_page import EventPage
 from shakemesh.live.web.guard import tile_origin
-from shakemesh.live.web.overview import AlertBoard
 from shakemesh.live.web.page_routes import SharedAnswers
 from shakemesh.live.web.timeline import Timeline
 from twin import TOKYO, mapped, network
@@ -191,7 +191,7 @@ def test_a_page_gets_only_the_alerts_that_changed_and_a_restart_loses_none(tmp_p
 
 
 def test_a_full_board_forgets_acknowledged_alerts_first(tmp_path, monkeypatch):
-    monkeypatch.setattr(overview, "MOST_ALERTS", 3)
+    monkeypatch.setattr(alert_board, "MOST_ALERTS", 3)
     live = watching(tmp_path, zones=zones_of(west=WEST))
     board = AlertBoard(live.pipeline)
     for number in range(1, 8):

@@ -25,8 +25,9 @@ from shakemesh.live.health import Health
 from shakemesh.live.pipeline import Notice, Pipeline
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.telemetry import to_json
+from shakemesh.live.web.alert_board import AlertBoard
 from shakemesh.live.web.event_page import EventPage
-from shakemesh.live.web.overview import AlertBoard, Overview
+from shakemesh.live.web.overview import Overview
 from shakemesh.live.web.timeline import Timeline
 from shakemesh.writers.drawing.figures import japanese_font_path
 

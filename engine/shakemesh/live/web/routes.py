@@ -27,9 +27,9 @@ from shakemesh.live.inputs import http
 from shakemesh.live.pipeline import Pipeline
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.telemetry import to_json
+from shakemesh.live.web.alert_board import MOST_ALERTS, AlertBoard
 from shakemesh.live.web.downloads import Downloads
 from shakemesh.live.web.guard import IS_HEAD, Guard
-from shakemesh.live.web.overview import MOST_ALERTS, AlertBoard
 from shakemesh.live.web.page_routes import TileServer, add_event_page, add_page
 from shakemesh.live.web.stream import MOST_CLIENTS, Broadcast
 from shakemesh.live.web.timeline import Timeline
