@@ -69,9 +69,10 @@ class Downloads:
                 result = self._with_impact(result, state)
             thresholds = self._pipeline.config.thresholds if ending in ("png", "html") else ()
             vs30 = self._pipeline.config.options.get("vs30")
-            vs30 = None if isinstance(vs30, str) else vs30
+            if isinstance(vs30, str):  # a choice such as "stations"; a writer takes only a map
+                vs30 = None
             write(result, path, show=measure, language=language, thresholds=thresholds, vs30=vs30)
-            if path.is_dir():
+            if path.is_dir():  # ShakeMap's folder
                 path = Path(shutil.make_archive(str(path), "zip", path))
                 headers["content-disposition"] = f'attachment; filename="{path.name}"'
             return Response(path.read_bytes(), 200, headers, _MEDIA[ending])
@@ -91,8 +92,7 @@ class Downloads:
         try:
             summary = self._impact_requests.ask(state, result.attrs["revision"]).result()
         except Refusal as error:
-            said = f"no impact could be worked out: {error}"
-            return result.assign_attrs(warnings=f"{said}\n{result.attrs['warnings']}".strip())
+            return _with_warning(result, f"no impact could be worked out: {error}")
         return result.assign_attrs(impact=summary.decode())
 
     def _judged(self, result: xr.Dataset, state: EventState) -> xr.Dataset:
@@ -107,7 +107,13 @@ class Downloads:
         listed = self._pipeline.config.zones
         zones = Zones(shown.findings.places.zones, listed.digest if listed else Digest("zones", ""))
         result = with_zone_table(result, zones, table)
-        if unheard := [row["name"] for row in rows if row["verdict"] in (SILENT, WAITING)]:
+        unheard = [row["name"] for row in rows if row["verdict"] in (SILENT, WAITING)]
+        if unheard:
             said = f"no all-clear, since stations have not reported: {some_of(unheard, 20)}"
-            result = result.assign_attrs(warnings=f"{said}\n{result.attrs['warnings']}".strip())
+            result = _with_warning(result, said)
         return result
+
+
+def _with_warning(result: xr.Dataset, warning: str) -> xr.Dataset:
+    """It comes before the map's own."""
+    return result.assign_attrs(warnings=f"{warning}\n{result.attrs['warnings']}".strip())

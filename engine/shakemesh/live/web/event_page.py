@@ -1,4 +1,9 @@
-"""What the dashboard shows of one event: its map, a part of that, a cell, a station."""
+"""What the dashboard shows of one event: its map, a part of that, a cell, a station.
+
+Each public method gives the answer of the route of that name under `/v1/page/`, whose fields are in
+docs/openapi.yaml. Inside `showing`, the compute loop may be waiting for the event. So a method only
+copies what it needs there, and draws the picture or runs an engine afterwards.
+"""
 
 import json
 import math
@@ -39,6 +44,8 @@ _MOST_REPORTS = 60  # in a station's history
 _MOST_NAMED = 3  # of a place's missing stations
 _DECIMALS = 4  # of readings and peaks, to keep answers small
 _DEGREE_DECIMALS = 6  # a tenth of a metre
+_MOST_LON = 540  # degrees; a map that is dragged past 180° counts on, for up to a whole turn
+_MOST_LAT = 85.1  # degrees; Web Mercator ends at 85.05
 
 
 class EventPage:
@@ -50,6 +57,7 @@ class EventPage:
 
     @property
     def _marks(self) -> dict[Column, list[float]]:
+        """The thresholds that are marked on each measure's legend."""
         return _marks_by_column(
             self._pipeline.places, tuple(self._pipeline.config.default_thresholds)
         )
@@ -83,7 +91,7 @@ class EventPage:
             "stations": int(np.isin(table.status, IN_MAP).sum()),
             "updated": iso_time(published_us or shown.state.updated_us),
             "bbox": box,
-            "measures": [_describe(c) | {"is_estimate": c in shown.estimates} for c in columns],
+            "measures": [_described(c, c in shown.estimates) for c in columns],
             "warnings": warnings,
             "source": _source(shown.state, source),
             "strongest": strongest,
@@ -94,11 +102,15 @@ class EventPage:
     def detail(
         self, state: EventState, measure: str, revision: int | None, box: Box
     ) -> dict[str, Any]:
+        """The picture of one box, for a page that has zoomed in."""
         west, south, east, north = box
-        if not (-540 <= west < east <= 540 and -85.1 <= south < north <= 85.1):
+        if not (
+            -_MOST_LON <= west < east <= _MOST_LON and -_MOST_LAT <= south < north <= _MOST_LAT
+        ):
             raise InputError("the box must be west, south, east and north, in degrees")
         with showing(self._pipeline, self._archive, state, revision) as shown:
-            if not (column := self._column(shown, measure)):
+            column = self._column(shown, measure)
+            if column is None:
                 return {"image": None}
             cells = picture.cells_under(shown.mesh, shown.planes[column], box)
         scale = picture.fixed_scale(column, self._marks.get(column, []))
@@ -112,12 +124,15 @@ class EventPage:
         with showing(self._pipeline, self._archive, state, revision) as shown:
             column = self._column(shown, measure)
             stations = shown.stations()
-        *outline, centre = _outline_and_centre(shown.mesh, lon, lat)
-        facts: dict[str, Any] = {"values": values, "outline": outline}
-        facts["measure"] = column.name if column else None
+        outline, centre = _outline_and_centre(shown.mesh, lon, lat)
         unknown = self._unknown_ground(shown, state)
         cell = shown.mesh.locate([lon], [lat])
-        facts["is_unknown"] = bool(unknown and unknown.at(*cell).item())
+        facts: dict[str, Any] = {
+            "values": values,
+            "outline": outline,
+            "measure": column.name if column else None,
+            "is_unknown": bool(unknown and unknown.at(*cell).item()),
+        }
         if column and stations and not math.isnan(values.get(column.name, math.nan)):
             facts |= self._sigma_and_amplification(shown.state, column, stations, centre)
         return facts | {"revision": values["revision"]}
@@ -125,8 +140,13 @@ class EventPage:
     def station(
         self, state: EventState | None, measure: str, revision: int | None, name: str
     ) -> dict[str, Any]:
-        """Its latest reports: in the event, or of any. `values` are those that stand."""
-        until = (state.id, state.revision if revision is None else revision) if state else None
+        """Its latest reports: in the event, or with no `state` in any.
+
+        `values` are those that the event's map uses, or else those of its last report.
+        """
+        until = None
+        if state:
+            until = state.id, state.revision if revision is None else revision
         reports = self._pipeline.journal.history_of(name, until, _MOST_REPORTS)
         faults = self._pipeline.stations.faults(name)
         if not reports:
@@ -137,11 +157,11 @@ class EventPage:
         series = products.at_stations(rows.values_for(products.reported))
         values = dict(zip(columns, series[:, -1].tolist(), strict=True))
         if state:
-            values |= self._standing(state, revision, name)
+            values |= self._mapped_readings(state, revision, name)
         column = next((c for c in columns if c.name == measure), columns[0])
         times = (iso_time(report.time_us) for report in reports)
         return {
-            "measures": [_describe(c) | {"is_estimate": products.is_estimate(c)} for c in columns],
+            "measures": [_described(c, products.is_estimate(c)) for c in columns],
             "values": {c.name: value for c, value in values.items()},
             "measure": column.name,
             "faults": faults,
@@ -151,9 +171,11 @@ class EventPage:
     def _places(self, findings: Findings, peaks: Floats) -> dict[str, Any]:
         """In the backdrop's order; or in that of `listed`, if the revision had other places."""
         places = findings.places
-        # Every place that still waits has missing stations, which are thousands of names.
-        is_named = findings.verdicts == verdicts.SILENT
-        is_named[: len(places.zones)] |= findings.verdicts[: len(places.zones)] == verdicts.EXCEEDED
+        # Missing stations are named only for silent places and for exceeded zones. Every place
+        # that still waits has some too, but those would be thousands of names.
+        is_zone = np.arange(len(places)) < len(places.zones)
+        is_exceeded_zone = is_zone & (findings.verdicts == verdicts.EXCEEDED)
+        is_named = (findings.verdicts == verdicts.SILENT) | is_exceeded_zone
         missing = {}
         if is_named.any():
             around = places.around(findings.stations, keep=False)
@@ -170,6 +192,7 @@ class EventPage:
 
     def _unknown_ground(self, shown: Shown, latest: EventState) -> UnknownGround | None:
         is_under_way = latest.open or shown.state.revision < latest.revision
+        # With no list of stations, more may yet report from anywhere.
         may_spread = is_under_way and not self._pipeline.config.listed_places
         return unknown_ground(shown.mesh, shown.findings, may_spread)
 
@@ -180,8 +203,8 @@ class EventPage:
         beside the others' highest.
         """
         columns = tuple(shown.planes)
-        held = shown.peaks if isinstance(shown.peaks, EventMap) else None
-        if held and held.peaks is not held.engine:
+        held = shown.peaks if isinstance(shown.peaks, EventMap) else None  # None for a saved map
+        if held and held.peaks is not held.engine:  # the picture is of latest values, not of peaks
             table = held.peaks.view().station_table()
             columns = held.peaks.view().outputs
         if held:
@@ -196,33 +219,42 @@ class EventPage:
                 return None
             row = int(np.nanargmax(values))
             is_estimate = column in shown.estimates or table.basis[index, row] == ESTIMATED
-            facts = {"station": table.name[row], "lon": table.lon[row], "lat": table.lat[row]}
-            return facts | {
+            return {
+                "station": table.name[row],
+                "lon": table.lon[row],
+                "lat": table.lat[row],
                 "measure": column.name,
                 "value": float(values[row]),
                 "is_estimate": bool(is_estimate),
             }
 
         judged = self._column(shown, "")
-        wanted = dict.fromkeys([judged, INTENSITY, MMI])
-        readings = [found for column in wanted if (found := highest(column, USED))]
+        readings = []
+        for column in dict.fromkeys([judged, INTENSITY, MMI]):
+            if reading := highest(column, USED):
+                readings.append(reading)
         if not readings:
             return None
         suspect = highest(judged, SUSPECT)
+        reads_higher = suspect is not None and suspect["value"] > readings[0]["value"]
         return {
             "readings": readings,
-            "suspect": suspect if suspect and suspect["value"] > readings[0]["value"] else None,
+            "suspect": suspect if reads_higher else None,
             "shock_time": _shock_time(held, readings[0]["station"]) if held else None,
         }
 
-    def _standing(self, state: EventState, revision: int | None, name: str) -> dict[Column, float]:
+    def _mapped_readings(
+        self, state: EventState, revision: int | None, station: str
+    ) -> dict[Column, float]:
         with showing(self._pipeline, self._archive, state, revision) as shown:
             table = shown.table()
-        rows = np.flatnonzero(table.name == name)
-        return dict(zip(shown.planes, table.readings[:, rows[:1]].ravel().tolist(), strict=False))
+        rows = np.flatnonzero(table.name == station)
+        if not len(rows):
+            return {}
+        return dict(zip(shown.planes, table.readings[:, rows[0]].tolist(), strict=False))
 
     def _column(self, shown: Shown, measure: str) -> Column | None:
-        """The one asked for; else the one that alerts go by."""
+        """The one asked for; else the first that has a threshold; else the usual first choice."""
         columns = tuple(shown.planes)
         wanted = [c for c in columns if c.name == measure]
         wanted += [column for column in self._marks if column in columns]
@@ -230,7 +262,7 @@ class EventPage:
             return wanted[0]
         if not columns:
             return None
-        return first_choice(columns, shown.estimates.__contains__)
+        return first_choice(columns, lambda column: column in shown.estimates)
 
     def _sigma_and_amplification(
         self, state: EventState, column: Column, stations: Observations, centre: list[float]
@@ -239,14 +271,19 @@ class EventPage:
         options = dict(self._pipeline.config.options)
         options |= {"uncertainty": True, "layers": True, "measures": [column.name], "mask": None}
         if options.get("vs30") is None and not np.isnan(stations.vs30).all():
-            options["vs30"] = "stations"  # as a mesh takes it unasked
+            options["vs30"] = "stations"  # a mesh does so by default, but points do not
         if state.earthquake:
             options["earthquake"] = json.loads(state.earthquake)
-        engine = Engine(Points.at(*np.array([centre]).T), **options)
+        lon, lat = centre
+        engine = Engine(Points.at(np.array([lon]), np.array([lat])), **options)
         engine.update(stations)
         result = engine.snapshot()
-        names = (f"{column.variable}_{x}" for x in ("sigma", "amplification"))
-        return {name.rpartition("_")[2]: result[name].item() for name in names if name in result}
+        found = {}
+        for layer in ("sigma", "amplification"):
+            name = f"{column.variable}_{layer}"
+            if name in result:
+                found[layer] = result[name].item()
+        return found
 
 
 @lru_cache(maxsize=1)
@@ -258,24 +295,26 @@ def _marks_by_column(places: Places, defaults: tuple[Threshold, ...]) -> dict[Co
 
 
 def _place_peaks(shown: Shown) -> Floats:
-    """Of each place, the highest of its cells and its stations, in its threshold's measure."""
+    """A zone's highest cell or station, and a facility's value, in its threshold's measure."""
     findings = shown.findings
     places = findings.places
-    zones = len(places.zones)
+    zones = slice(None, len(places.zones))
+    facilities = slice(len(places.zones), None)
     peaks = np.full(len(places), np.nan)
     is_mapped = ~findings.is_left_out & ~np.isin(findings.status, (Status.DEAD, Status.EXCLUDED))
-    for column, has_it in places.by_column.items():
-        own = np.full(len(places), np.nan)
-        if has_it[:zones].any():
+    for column, is_judged_by_it in places.by_column.items():
+        highest = np.full(len(places), np.nan)
+        if is_judged_by_it[zones].any():
             plane, readings, _ = shown.peaks.peaks_of(ZONE, column)
             around = places.around(findings.stations, keep=False)
-            own = around.highest(np.where(is_mapped, readings[: len(is_mapped)], np.nan))
+            highest = around.highest(np.where(is_mapped, readings[: len(is_mapped)], np.nan))
             if plane is not None:
-                own[:zones] = np.fmax(own[:zones], places.highest_in_zones(np.asarray(plane))[0])
-        if has_it[zones:].any():
+                of_cells, _ = places.highest_in_zones(np.asarray(plane))
+                highest[zones] = np.fmax(highest[zones], of_cells)
+        if is_judged_by_it[facilities].any():
             values = shown.peaks.peaks_of(FACILITY, column).values
-            own[zones:] = np.nan if values is None else values
-        peaks[has_it] = own[has_it]
+            highest[facilities] = np.nan if values is None else values
+        peaks[is_judged_by_it] = highest[is_judged_by_it]
     return peaks
 
 
@@ -288,7 +327,7 @@ def _shock_time(held: EventMap, station: str) -> str | None:
 def _station_columns(
     table: StationTable, findings: Findings, readings: Floats, scale: Scale | None
 ) -> dict[str, list[Any]]:
-    """Those of the table, and then those that are missing and have no row in it."""
+    """The stations of the table, and then those that are missing and have no row in it."""
     names = table.name.tolist()
     statuses = table.status.tolist()
     reasons = table.reason.tolist()
@@ -305,8 +344,10 @@ def _station_columns(
             reasons.append("")
         elif is_awaited:  # it has reported, but not for the shaking that is on its way
             statuses[row] = "awaited"
+        elif statuses[row] in IN_MAP:
+            statuses[row] = "lower bound"
         else:
-            statuses[row] = "lower bound" if statuses[row] in IN_MAP else "silent"
+            statuses[row] = "silent"
     values = np.append(readings, np.full(len(unheard), np.nan))
     return {
         "station": names,
@@ -319,7 +360,7 @@ def _station_columns(
     }
 
 
-def _describe(column: Column) -> dict[str, Any]:
+def _described(column: Column, is_estimate: bool) -> dict[str, Any]:
     return {
         "name": column.name,
         "kind": column.measure_name,
@@ -329,21 +370,28 @@ def _describe(column: Column) -> dict[str, Any]:
         "period": column.period_s,
         "damping": column.damping_percent,
         "group": column.variable,
+        "is_estimate": is_estimate,
     }
 
 
 def _source(state: EventState, of_trend: dict[str, Any] | None) -> dict[str, Any] | None:
     """The earthquake as stated, or as fitted to the readings."""
     stated: dict[str, Any] = json.loads(state.earthquake or "{}")
-    if rupture := stated.pop("rupture", None):
+    rupture = stated.pop("rupture", None)
+    if rupture:  # each corner is a longitude, a latitude and a depth
         stated["outlines"] = [[corner[:2] for corner in ring] for ring in rupture["coordinates"][0]]
-    if not (facts := (of_trend or {}) | stated):
+    facts = (of_trend or {}) | stated
+    if not facts:
         return None
     return facts | {"is_fitted": not state.earthquake, "has_fault": bool(rupture)}
 
 
-def _outline_and_centre(mesh: Mesh, lon: float, lat: float) -> list[list[float]]:
+def _outline_and_centre(
+    mesh: Mesh, lon: float, lat: float
+) -> tuple[list[list[float]], list[float]]:
+    """The four corners and the centre of the cell at this position, each as [lon, lat]."""
     row, column = (int(index) for index in mesh.locate(lon, lat))
     x = mesh.x_axis.position(column + np.array([-0.5, 0.5, 0.5, -0.5, 0]))
     y = mesh.y_axis.position(row + np.array([-0.5, -0.5, 0.5, 0.5, 0]))
-    return list(np.column_stack(mesh.to_lonlat(x, y)).tolist())
+    positions = np.column_stack(mesh.to_lonlat(x, y)).tolist()
+    return positions[:4], positions[4]

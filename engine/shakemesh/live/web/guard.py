@@ -25,7 +25,9 @@ _HEADERS = [(b"x-content-type-options", b"nosniff"), (b"cache-control", b"no-sto
 
 
 def tile_origin(template: str) -> str:
+    """The scheme, host and port of a tile server, from which the page may then load images."""
     match = re.fullmatch(r"(https?://[a-zA-Z0-9.\-]+(:\d+)?)/\S*", template)
+    # Leaflet also knows {-y}, for rows counted from the south, and {r}, for sharper tiles.
     named = set(re.findall(r"{-?(.*?)}", template)) - {"r"}
     if not match or named != set("xyz"):
         raise InputError("--tiles must be like https://tiles.example/{z}/{x}/{y}.png")
@@ -60,23 +62,21 @@ class Guard:
         await responder(scope, receive, send_with_headers)
 
     def _refusal(self, scope: Scope) -> JSONResponse | None:
-        headers = dict(reversed(scope["headers"]))
+        headers = dict(reversed(scope["headers"]))  # of a repeated header, the first counts
         try:
             is_local = _names_loopback(headers.get(b"host", b""))
-            foreign = _is_from_another_origin(headers)
+            is_foreign = _is_from_another_origin(headers)
         except ValueError:
             return JSONResponse({"error": "the Host or Origin header is malformed"}, 400)
-        if foreign and scope["method"] not in ("GET", "HEAD"):
+        if is_foreign and scope["method"] not in ("GET", "HEAD"):
             return JSONResponse({"error": "pages of other origins may not send here"}, 403)
         if not self._token:
             # Another site can point its own name at this machine, and would then be same-origin.
             if not is_local:
                 return JSONResponse({"error": "without a token, only localhost may be named"}, 403)
-        elif not (
-            scope["path"] in _OPEN_PATHS
-            or scope["path"].startswith("/static/")
-            or hmac.compare_digest(_bearer_token(headers), self._token)
-        ):
+            return None
+        is_open = scope["path"] in _OPEN_PATHS or scope["path"].startswith("/static/")
+        if not (is_open or hmac.compare_digest(_bearer_token(headers), self._token)):
             return JSONResponse({"error": "a token is needed"}, 401, {"www-authenticate": "Bearer"})
         return None
 

@@ -34,7 +34,7 @@ from shakemesh.writers.drawing.figures import japanese_font_path
 _MOST_KEPT = 40  # answers
 _REST_PER_WORK = 60  # seconds of rest for each second of CPU time
 _LEAST_REST_S = 0.2
-_LONGEST_REST_S = 4.0
+_LONGEST_REST_S = 4.0  # under `PICTURE_LATE_S` in status.js, at which a page says it is behind
 _STILL_WANTED_S = 1.5  # an answer that no page has asked for in this time loses its turn
 _DASHBOARD = Path(str(resources.files("shakemesh.live.web") / "dashboard"))
 _NETWORK_EVERY_S = 3  # how often the list of the stations' health is made anew
@@ -52,7 +52,7 @@ def encoded(answer: Any) -> bytes:
 
 
 class SharedAnswers:
-    """After it has made one, all outdated answers stand for sixty times as long as that took."""
+    """The kept answers, and whose turn it is to be made anew."""
 
     def __init__(
         self,
@@ -62,12 +62,12 @@ class SharedAnswers:
         self._kept: OrderedDict[Hashable, _Kept] = OrderedDict()
         self._clock = clock
         self._lock = threading.Lock()
-        self._rested_s = 0.0
-        self._work_clock = work_clock  # to wait for the compute loop costs it nothing
+        self._rest_ends_s = 0.0
+        self._work_clock = work_clock  # CPU time, so waiting for the compute loop earns no rest
         self._waiting: dict[Hashable, float] = {}  # when each outdated one was last asked for
 
     def get(self, key: Hashable, version: Hashable, make: Callable[[], Any]) -> bytes:
-        """JSON. It is outdated once `version` differs."""
+        """The answer for `key`, as JSON. A kept one is outdated once `version` differs."""
         with self._lock:
             now_s = self._clock()
             kept = self._kept.get(key)
@@ -77,7 +77,7 @@ class SharedAnswers:
             answer = encoded(make())
             work_s = self._work_clock() - began_s
             rest_s = min(max(_REST_PER_WORK * work_s, _LEAST_REST_S), _LONGEST_REST_S)
-            self._rested_s = self._clock() + rest_s
+            self._rest_ends_s = self._clock() + rest_s
             self._waiting.pop(key, None)
             self._kept[key] = _Kept(version, now_s, answer)
             self._kept.move_to_end(key)
@@ -89,10 +89,10 @@ class SharedAnswers:
     def _is_its_turn(self, key: Hashable, now_s: float) -> bool:
         """The oldest that is still asked for goes first, so that no page starves another."""
         self._waiting[key] = now_s
-        asked = (other for other, at_s in self._waiting.items() if now_s - at_s < _STILL_WANTED_S)
-        return now_s >= self._rested_s and key == min(
-            asked, key=lambda other: self._kept[other].made_s
-        )
+        if now_s < self._rest_ends_s:
+            return False
+        wanted = [x for x, asked_s in self._waiting.items() if now_s - asked_s < _STILL_WANTED_S]
+        return key == min(wanted, key=lambda other: self._kept[other].made_s)
 
 
 class TileServer(NamedTuple):
@@ -108,19 +108,20 @@ def add_page(
     board: AlertBoard,
     timeline: Timeline,
 ) -> None:
+    """The page's files, and the routes that belong to no one event's map."""
     leaflet = Path(str(resources.files("xstatic.pkg.leaflet") / "data"))
     app.get("/static/japanese.ttf")(lambda: FileResponse(japanese_font_path()))
     app.mount("/static/leaflet", StaticFiles(directory=leaflet))
     app.mount("/static", StaticFiles(directory=_DASHBOARD))
     overview = Overview(pipeline, board, timeline)
-    answers = SharedAnswers()
+    overviews = SharedAnswers()
     networks = SharedAnswers()
-    notices = 0  # counts those that must show at once
+    urgent_notices = 0  # how many have come that a page must show at once, such as alerts
 
     def count_notice(notice: Notice) -> None:
-        nonlocal notices
+        nonlocal urgent_notices
         if notice.kind not in ("revision", "provisional"):
-            notices += 1
+            urgent_notices += 1
         if notice.kind == "reloaded":
             backdrop_text.cache_clear()
 
@@ -129,8 +130,9 @@ def add_page(
     @cache
     def backdrop_text() -> bytes:
         portfolio = pipeline.config.portfolio
-        impact = portfolio and {"assets": bool(portfolio.matched), "zones": bool(portfolio.zones)}
-        setup = {"tiles": tiles and tiles._asdict(), "impact": impact}
+        setup: dict[str, Any] = {"tiles": tiles._asdict() if tiles else None, "impact": None}
+        if portfolio:
+            setup["impact"] = {"assets": bool(portfolio.matched), "zones": bool(portfolio.zones)}
         return to_json(overview.backdrop() | setup).encode()
 
     @app.get("/")
@@ -142,16 +144,14 @@ def add_page(
         return _json_response(backdrop_text())
 
     @app.get("/v1/page/overview")
-    def everything() -> Response:
-        # Such a notice makes a new key, so that an alert never waits for its turn.
-        key = notices, pipeline.stations.muted, len(pipeline.open_states())
-        return _json_response(
-            answers.get(
-                key,
-                int(time.monotonic()),
-                lambda: overview.events_and_alerts() | {"status": health.status()},
-            )
-        )
+    def events_and_status() -> Response:
+        def make() -> dict[str, Any]:
+            return overview.events_and_alerts() | {"status": health.status()}
+
+        # What must not wait for its turn is in the key, since a new key is answered at once.
+        key = urgent_notices, pipeline.stations.muted, len(pipeline.open_states())
+        this_second = int(time.monotonic())
+        return _json_response(overviews.get(key, this_second, make))
 
     @app.get("/v1/page/alerts")
     def alerts(event: str, cursor: str = "") -> Response:
@@ -170,13 +170,16 @@ def add_event_page(
     timeline: Timeline,
     state_of: Callable[[str], EventState],
 ) -> None:
+    """The routes of one event's map."""
     page = EventPage(pipeline, archive, timeline)
     answers = SharedAnswers()
 
     def shared(
         make: Callable[..., Any], event: str, measure: str, revision: int | None, *more: Any
     ) -> Response:
+        """The answer of `make`, which is a method of the page."""
         state = state_of(event)
+        # An earlier revision never changes, but its answer says whether the event is open.
         version = (state.revision, state.open) if revision is None else state.open
         key = make.__name__, event, measure, revision, *more
         return _json_response(

@@ -22,7 +22,7 @@ from PIL import Image
 
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
 from shakemesh.core.geometry.geodesy import east_north_up
-from shakemesh.core.geometry.mesh import Box, Mesh
+from shakemesh.core.geometry.mesh import Axis, Box, Mesh
 from shakemesh.core.measures.table import Column, Measure
 from shakemesh.impact.evidence import Layout, Status, positions_km
 from shakemesh.impact.thresholds import Threshold
@@ -43,6 +43,7 @@ _MOST_PIXELS = 1120  # along a side
 UNKNOWN_COLOUR = "#8F9BA8"  # no scale has a grey
 _MERCATOR_LIMIT = 85.0  # degrees of latitude, where Web Mercator ends
 _PIECES = 16  # a side; within one, the projection is taken as linear
+_LEAST_PIECE_PIXELS = 40  # along a side, so that the edges of a few large cells fall in place
 
 
 def marks_for(column: Column, limits: Iterable[Threshold]) -> list[float]:
@@ -54,12 +55,13 @@ def marks_for(column: Column, limits: Iterable[Threshold]) -> list[float]:
 def fixed_scale(column: Column, marks: list[float]) -> Scale:
     """The break nearest each threshold is moved onto it."""
     if not column.measure.dashboard_breaks:
-        return scale_for(column.measure.colours, 0, 1)
+        return scale_for(column.measure.colours, 0, 1)  # an intensity's classes ignore the range
     starts = [float(start) for start in column.measure.dashboard_breaks]
     for mark in marks:
-        free = [start for start in starts if start not in marks]
         if mark not in starts:
-            starts[starts.index(min(free, key=lambda x: abs(math.log(x / mark))))] = mark
+            free = [start for start in starts if start not in marks]
+            nearest = min(free, key=lambda start: abs(math.log(start / mark)))
+            starts[starts.index(nearest)] = mark
     return Scale((0.0, *sorted(starts), math.inf), _COLOURS)
 
 
@@ -83,7 +85,7 @@ def units_and_classes(measure: Measure) -> dict[str, Any]:
 
 
 class UnknownGround(NamedTuple):
-    """In square blocks of cells."""
+    """Whether the shaking is not yet known, in square blocks of the mesh's cells."""
 
     blocks: Flags
     cells_a_block: int
@@ -126,6 +128,7 @@ def _blocks(mesh: Mesh) -> tuple[int, Floats]:
 
 @lru_cache(maxsize=4)
 def _nearest_stations(mesh: Mesh, stations: Layout, among: bytes) -> Ints:
+    """Of each block. `among` flags the stations that count, as bytes so that it can be a key."""
     blocks_km = _blocks(mesh)[1]
     nearest = stations.nearest(blocks_km.reshape(-1, 3), 1, np.frombuffer(among, bool))
     return nearest.rows.reshape(blocks_km.shape[:2])
@@ -147,11 +150,10 @@ def _is_beyond(stations: Layout, is_heard: Flags, blocks_km: Floats) -> Flags:
 
 
 class PictureCells(NamedTuple):
-    """A copy of those under a box, and where the corners of its pieces lie among them."""
+    """A copy of the cells under a box, and where the corners of its pieces lie among them."""
 
     values: Floats32
-    box: Box
-    column: Floats
+    column: Floats  # of each corner in `values`, with its fraction
     row: Floats
     spans: tuple[slice, slice]  # of the mesh's rows and columns
 
@@ -166,49 +168,54 @@ def cells_under(mesh: Mesh, plane: Any, box: Box) -> PictureCells:
     west, south, east, north = box
     top, bottom = np.arcsinh(np.tan(np.radians([north, south])))
     lat = np.degrees(np.arctan(np.sinh(np.linspace(top, bottom, _PIECES + 1))))
-    places = np.meshgrid(np.linspace(west, east, _PIECES + 1), lat)
-    spans = []
-    indices = []
-    for axis, at in zip((mesh.x_axis, mesh.y_axis), mesh.to_xy(*places), strict=True):
-        index = np.nan_to_num(at / float(axis.step) - axis.first, posinf=-1, neginf=-1)
-        first = int(np.clip(math.floor(index.min()), 0, axis.count - 1))
-        end = int(np.clip(math.ceil(index.max()), first + 1, axis.count))
-        stride = math.ceil((end - first) / _MOST_CELLS)
-        spans.append(slice(first, end, stride))
-        indices.append((index - first) / stride)
-    columns, rows = spans
-    return PictureCells(
-        np.array(plane[rows, columns]), box, indices[0], indices[1], (rows, columns)
-    )
+    x, y = mesh.to_xy(*np.meshgrid(np.linspace(west, east, _PIECES + 1), lat))
+    columns, corner_column = _span_of(mesh.x_axis, x)
+    rows, corner_row = _span_of(mesh.y_axis, y)
+    return PictureCells(np.array(plane[rows, columns]), corner_column, corner_row, (rows, columns))
+
+
+def _span_of(axis: Axis, corners: Floats) -> tuple[slice, Floats]:
+    """The cells to take along one axis, and where each corner lies among those."""
+    # A corner that cannot be projected is infinite, and is put just outside the mesh.
+    index = np.nan_to_num(corners / float(axis.step) - axis.first, posinf=-1, neginf=-1)
+    first = int(np.clip(math.floor(index.min()), 0, axis.count - 1))
+    end = int(np.clip(math.ceil(index.max()), first + 1, axis.count))
+    stride = math.ceil((end - first) / _MOST_CELLS)
+    return slice(first, end, stride), (index - first) / stride
 
 
 def image(cells: PictureCells, scale: Scale, unknown: UnknownGround | None = None) -> str:
+    """A PNG, as a data URL. Its colour 0 is transparent, and its last is unknown ground."""
     colours = [*scale.colours, UNKNOWN_COLOUR]
     numbers = _bands_from_one(cells.values, scale)
     if unknown:
-        is_unknown: Flags = unknown.at(*(np.r_[span] for span in cells.spans))
-        numbers[is_unknown & (numbers > 0)] = len(colours)
-    bands = Image.fromarray(numbers)
-    height, width = (min(max(count, 40), _MOST_PIXELS // _PIECES) for count in cells.values.shape)
+        rows, columns = (np.arange(span.start, span.stop, span.step) for span in cells.spans)
+        numbers[unknown.at(rows, columns) & (numbers > 0)] = len(colours)
+    height, width = (  # of one piece, in pixels
+        min(max(count, _LEAST_PIECE_PIXELS), _MOST_PIXELS // _PIECES)
+        for count in cells.values.shape
+    )
     corners = np.stack([cells.column, cells.row], axis=-1)
-    pieces = [
-        (
-            (j * width, i * height, (j + 1) * width, (i + 1) * height),
-            corners[[i, i + 1, i + 1, i], [j, j, j + 1, j + 1]].ravel().tolist(),
-        )
-        for i, j in np.ndindex(_PIECES, _PIECES)
-    ]
-    picture = bands.transform((_PIECES * width, _PIECES * height), Image.Transform.MESH, pieces)
-    picture.putpalette(bytes(3) + bytes.fromhex("".join(colour[1:] for colour in colours)))
+    pieces = []
+    for i, j in np.ndindex(_PIECES, _PIECES):
+        pixels = j * width, i * height, (j + 1) * width, (i + 1) * height
+        # Pillow takes the corners in this order: upper left, lower left, lower right, upper right.
+        among_cells = corners[[i, i + 1, i + 1, i], [j, j, j + 1, j + 1]]
+        pieces.append((pixels, among_cells.ravel().tolist()))
+    size = _PIECES * width, _PIECES * height
+    picture = Image.fromarray(numbers).transform(size, Image.Transform.MESH, pieces)
+    palette = "".join(colour.removeprefix("#") for colour in ["#000000", *colours])
+    picture.putpalette(bytes.fromhex(palette))
     buffer = io.BytesIO()
     picture.save(buffer, "PNG", transparency=0, compress_level=1)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def _bands_from_one(values: Floats32, scale: Scale) -> Any:
-    """0 for NaN. With so few edges, to compare with each is several times quicker than a search."""
+    """Each value's colour, counted from 1, with 0 for NaN."""
     if scale.rounding:
         return (scale.band_of(values) + 1).astype(np.uint8)
+    # With so few edges, to count those that a value reaches is several times quicker than a search.
     bands = (~np.isnan(values)).view(np.uint8)
     for edge in scale.edges[1:-1]:
         bands += values >= edge

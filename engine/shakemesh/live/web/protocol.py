@@ -46,7 +46,8 @@ class Http11Protocol(HttpToolsProtocol):
                 self.parser.feed_data(data)
                 return
             except httptools.HttpParserUpgrade as offer:
-                data = self._head_without_offer() + data[offer.args[0] :]
+                head_length = offer.args[0]
+                data = self._head_without_offer() + data[head_length:]
                 self._renew_parser()
             except httptools.HttpParserError:
                 self.send_400_response("Invalid HTTP request received.")

@@ -1,4 +1,9 @@
-"""The HTTP interface. docs/openapi.yaml describes every route and field."""
+"""The HTTP interface. docs/openapi.yaml describes every route and field.
+
+FastAPI runs a plain `def` route in a pool of threads, and an `async def` one on the event loop that
+also takes the reports. So a route that may wait for a lock or the journal is either a plain one, or
+does that part with `run_in_threadpool`.
+"""
 
 import shutil
 import tempfile
@@ -38,6 +43,8 @@ from shakemesh.readers.files.opening import InputFile
 from shakemesh.readers.tables.decoding import decode, parse_json
 
 _MOST_BODY_BYTES = 4 << 20  # of an earthquake with its fault, or of alert numbers
+_MOST_EVENTS = 100_000  # in one list
+_MOST_ID_DIGITS = 17  # of a Last-Event-ID, so that it fits SQLite's integers
 _TABLE_MEDIA = {"csv": "text/csv", "geojson": "application/geo+json"}
 
 
@@ -69,8 +76,8 @@ def make_app(
 
     def shortcut(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         """Reports skip FastAPI's routing, since they come by the thousand."""
-        direct = scope["path"] == http.PATH and scope.get("method") == "POST"
-        handler = reports if direct else app
+        is_reports = scope["path"] == http.PATH and scope.get("method") == "POST"
+        handler = reports if is_reports else app
         return handler(scope, receive, send)
 
     return Guard(shortcut, token, tiles.url if tiles else None)
@@ -88,18 +95,16 @@ async def _json_body(request: Request) -> Any:
 def _add_errors(app: FastAPI) -> None:
     @app.exception_handler(Refusal)
     async def refused(_: Request, error: Refusal) -> Response:
-        return _json(
-            {"error": str(error)},
-            error.status,
-            {"retry-after": "1"} if error.status in (429, 507) else None,
-        )
+        may_pass = error.status in (429, 507)  # the service is busy, or its disk is full
+        headers = {"retry-after": "1"} if may_pass else None
+        return _json({"error": str(error)}, error.status, headers)
 
     @app.exception_handler(InputError)
-    async def bad(_: Request, error: InputError) -> Response:
+    async def bad_input(_: Request, error: InputError) -> Response:
         return _json({"error": str(error)}, 400)
 
     @app.exception_handler(MissingExtraError)
-    async def lacking(_: Request, error: MissingExtraError) -> Response:
+    async def missing_extra(_: Request, error: MissingExtraError) -> Response:
         return _json({"error": str(error)}, 501)
 
 
@@ -168,7 +173,7 @@ def _add_stream(app: FastAPI, broadcast: Broadcast) -> None:
         if len(broadcast) >= MOST_CLIENTS:
             raise Refusal(f"over the limit of {MOST_CLIENTS} stream clients", 429)
         last = request.headers.get("last-event-id", "")
-        last_alert = int(last) if last.isdecimal() and len(last) < 18 else None
+        last_alert = int(last) if last.isdecimal() and len(last) <= _MOST_ID_DIGITS else None
         messages = () if IS_HEAD in request.scope else broadcast.messages(last_alert, revisions)
         headers = {"x-accel-buffering": "no"}  # else nginx holds alerts until its buffer is full
         return StreamingResponse(messages, headers=headers, media_type="text/event-stream")
@@ -182,7 +187,6 @@ def _add_events(
     timeline: Timeline,
 ) -> None:
     commands = Commands(pipeline)
-
     views = Views(pipeline, archive)
     downloads = Downloads(pipeline, archive, impact_requests)
 
@@ -192,23 +196,28 @@ def _add_events(
         raise Refusal(f"there is no event {event[:200]!r}", 404)
 
     def event_named_like_route(event: str, route: str) -> Response | None:
-        """The summary of an event whose own id ends like a route, such as `quake/zones`."""
+        """The summary of an event whose own id ends like a route, such as `quake/zones`.
+
+        Only the routes that came after the first release ask this, so that they hide no event that
+        could be fetched before them.
+        """
         if pipeline.state_of(event):
             return None
         state = pipeline.state_of(f"{event}/{route}")
         return _json(state.summary()) if state else None
 
     def places(event: str, route: str, kind: str) -> Response:
-        return event_named_like_route(event, route) or _json(
-            [row for row in views.places(state_of(event)) if row["kind"] == kind]
-        )
+        if other_event := event_named_like_route(event, route):
+            return other_event
+        return _json([row for row in views.places(state_of(event)) if row["kind"] == kind])
 
     add_event_page(app, pipeline, archive, timeline, state_of)
     _add_impact(app, impact_requests, state_of, event_named_like_route)
 
     @app.get("/v1/events")
     def events(limit: int = 1000) -> Response:
-        return _json([state.summary() for state in pipeline.states(min(max(limit, 0), 100_000))])
+        most = min(max(limit, 0), _MOST_EVENTS)
+        return _json([state.summary() for state in pipeline.states(most)])
 
     # An id may hold a slash, so these come before the bare id.
     @app.get("/v1/events/{event:path}/at")
@@ -227,9 +236,8 @@ def _add_events(
 
     @app.get("/v1/events/{event:path}/places.csv")
     def places_table(event: str, revision: int | None = None) -> Response:
-        return event_named_like_route(event, "places.csv") or downloads.places(
-            state_of(event), revision
-        )
+        other_event = event_named_like_route(event, "places.csv")
+        return other_event or downloads.places(state_of(event), revision)
 
     @app.get("/v1/events/{event:path}/alerts")
     def alerts(event: str) -> Response:
@@ -245,7 +253,8 @@ def _add_events(
 
     @app.get("/v1/events/{event:path}/stations")
     def stations(event: str) -> Response:
-        return event_named_like_route(event, "stations") or _json(views.stations(state_of(event)))
+        other_event = event_named_like_route(event, "stations")
+        return other_event or _json(views.stations(state_of(event)))
 
     @app.post("/v1/events/{event:path}/exclude")
     def exclude(event: str, station: str) -> Response:
@@ -276,8 +285,7 @@ def _add_outbox(app: FastAPI, outbox: Outbox, notifier: Notifier | None) -> None
     @app.get("/v1/outbox")
     def listed(limit: int = 100) -> Response:
         now_s = time.monotonic()
-        found = {"ways": outbox.status(now_s), **outbox.entries(max(limit, 0), now_s)}
-        return Response(to_json(found), media_type="application/json")
+        return _json({"ways": outbox.status(now_s), **outbox.entries(max(limit, 0), now_s)})
 
     @app.post("/v1/outbox/resend")
     def resend(way: str, entry: int | None = None) -> dict[str, int]:
@@ -304,19 +312,19 @@ def _add_impact(
     state_of: Callable[[str], EventState],
     event_named_like_route: Callable[[str, str], Response | None],
 ) -> None:
-    async def opened(event: str) -> tuple[ImpactRequests, EventState]:
+    async def requests_and_state(event: str) -> tuple[ImpactRequests, EventState]:
         state = await run_in_threadpool(state_of, event)
         if impact_requests is None:
             raise Refusal("no impact is set up: serve with --population or --assets", 404)
         return impact_requests, state
 
     async def summary(event: str, revision: int | None, may_lag: bool) -> Response:
-        requests, state = await opened(event)
+        requests, state = await requests_and_state(event)
         answer = await wrap_future(requests.ask(state, revision, may_lag))
         return Response(answer, media_type="application/json")
 
     async def table(event: str, name: str, ending: str, revision: int | None) -> Response:
-        requests, state = await opened(event)
+        requests, state = await requests_and_state(event)
         if ending not in _TABLE_MEDIA:
             raise Refusal(f"a table of impact is one of {', '.join(_TABLE_MEDIA)}", 404)
         path = Path(tempfile.mkdtemp(prefix="shakemesh-"), f"{name}.{ending}")

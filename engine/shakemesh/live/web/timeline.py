@@ -1,8 +1,9 @@
 """An event's shocks, for the dashboard's timeline. No verdict depends on it.
 
-Each station knows its own first, strongest and latest shock. At every revision those are copied,
-and a latest shock that has been followed by another is kept. The stations' shocks are gathered into
-the network's only when a page asks. What is kept is lost in a restart, which leaves those three.
+An event's map holds only three shocks of each station: its first, its strongest and its latest. At
+every revision those are copied here. When a station's latest shock is followed by another, the old
+one is kept here too, until a restart. The stations' shocks are gathered into the network's only
+when a page asks.
 """
 
 import logging
@@ -30,7 +31,9 @@ _MOST_STATION_SHOCKS = 100_000  # kept of one event; the oldest go first
 
 
 class _StationShocks(NamedTuple):
-    rows: Ints
+    """Shocks as single stations felt them. A station may have several."""
+
+    rows: Ints  # the station of each, in the event's `Layout`
     begin_s: Floats
     values: Floats  # the highest reading of each; NaN where that is no longer known
 
@@ -47,17 +50,19 @@ _NO_SHOCKS = _StationShocks(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 @dataclass(frozen=True)
 class _Snapshot:
+    """What one revision knows of the stations' shocks."""
+
     revision: int
     measure: str
     is_estimate: bool
     stations: Layout
     row_of: dict[str, int]
-    is_counted: Flags
+    is_counted: Flags  # of each station: it is neither excluded nor dead
     suspects: frozenset[str]
     first: _StationShocks
     strongest: _StationShocks
     latest: _StationShocks
-    followed: _StationShocks
+    followed: _StationShocks  # those that were once the latest
 
     @cached_property
     def shocks(self) -> list[dict[str, Any]]:
@@ -65,7 +70,8 @@ class _Snapshot:
         known = known.take(self.is_counted[known.rows] & ~np.isnan(known.begin_s))
         # A correction may have lowered a peak since a shock was kept.
         values = np.minimum(known.values, self.strongest.values[known.rows])
-        values[np.isin(known.rows, [self.row_of.get(name, -1) for name in self.suspects])] = np.nan
+        suspect_rows = [self.row_of[name] for name in self.suspects if name in self.row_of]
+        values[np.isin(known.rows, suspect_rows)] = np.nan
         return [
             {
                 "time": iso_time(round(known.begin_s[members].min() * 1e6)),
@@ -90,9 +96,10 @@ class Timeline:
         return snapshot.shocks if snapshot else []
 
     def note(self, held: EventMap, suspects: Collection[str] | None = None) -> None:
-        """The caller holds its lock. A revision that is older than the last is passed over.
+        """Copy a revision's shocks, unless a later one is known. The caller holds `held.lock`.
 
-        `suspects` give no shock its size. They take a while to find, so only a page's request does.
+        The readings of `suspects` are left out of the shocks' sizes. Suspects take a while to find,
+        so only a page's request gives them, and they stand until the next one does.
         """
         with self._lock:
             snapshot = self._snapshots.get(held.state.id)
@@ -108,7 +115,9 @@ class Timeline:
                 del self._snapshots[next(iter(self._snapshots))]
 
     def _hear(self, notice: Notice) -> None:
-        if notice.kind == "revision" and (held := self._pipeline.maps.of.get(notice.body["id"])):
+        if notice.kind != "revision":
+            return
+        if held := self._pipeline.maps.of.get(notice.body["id"]):
             try:
                 with held.lock:
                     self.note(held)
@@ -124,9 +133,11 @@ def _snapshot_of(held: EventMap, earlier: _Snapshot | None) -> _Snapshot:
     judged = [column for column in held.places.by_column if column in view.outputs]
     if judged:
         measure = judged[0].name
+        is_estimate = view.is_estimate(judged[0])
         peaks, _, of_latest = arrivals.readings[judged[0]]
     else:
         measure = SI.name
+        is_estimate = SI not in view.stations.columns
         peaks = arrivals.strongest.strength
         of_latest = arrivals.latest.strength
     latest = _StationShocks(rows, arrivals.latest.begin_s.copy(), of_latest.copy())
@@ -150,7 +161,7 @@ def _snapshot_of(held: EventMap, earlier: _Snapshot | None) -> _Snapshot:
     return _Snapshot(
         revision=held.state.revision,
         measure=measure,
-        is_estimate=view.is_estimate(judged[0]) if judged else SI not in view.stations.columns,
+        is_estimate=is_estimate,
         stations=arrivals.stations,
         row_of=arrivals.row_of,
         is_counted=is_counted,
@@ -168,19 +179,22 @@ def _renumbered(shocks: _StationShocks, old: Layout, row_of: dict[str, int]) -> 
 
 
 def _gathered(shocks: _StationShocks, stations: Layout) -> list[Ints]:
-    """The positions of those that make up each shock of the network.
+    """For each shock of the network, the indices of the stations' shocks that make it up.
 
-    The earliest that is left starts a wave, which takes all that begin before it has passed them.
+    The earliest that is left starts an S wave from its station. The wave takes every shock that
+    begins before, or soon after, it would reach that shock's station.
     A wave is a new shock only if it shakes stations that the shock before had shaken too. Otherwise
     it is that shock's stragglers.
     """
     left = np.argsort(shocks.begin_s, kind="stable")
     gathered: list[Ints] = []
     while len(left):
-        if gathered and (count := _stragglers_ahead(shocks.take(left), shocks.rows[gathered[-1]])):
-            gathered[-1] = np.append(gathered[-1], left[:count])
-            left = left[count:]
-            continue
+        if gathered:
+            count = _stragglers_ahead(shocks.take(left), shocks.rows[gathered[-1]])
+            if count:
+                gathered[-1] = np.append(gathered[-1], left[:count])
+                left = left[count:]
+                continue
         km = stations.km[shocks.rows[left]]
         travel_s = np.linalg.norm(km - km[0], axis=1) / S_WAVE_KM_S
         is_in_wave = shocks.begin_s[left] < shocks.begin_s[left[0]] + travel_s + SHOCKS_APART_S
@@ -195,9 +209,10 @@ def _gathered(shocks: _StationShocks, stations: Layout) -> list[Ints]:
 
 
 def _stragglers_ahead(left: _StationShocks, shaken_before: Ints) -> int:
-    """How many of these come first, from a station or two that the shock before still lacks.
+    """How many of the earliest of these belong to the shock before.
 
-    A wave that started from them would swallow the next shock.
+    They do if a pause follows them, and they are of only a station or two, which that shock still
+    lacks. A wave that started from them would swallow the next shock.
     """
     pauses = np.flatnonzero(np.diff(left.begin_s) > SLACK_S)
     if not len(pauses):

@@ -23,7 +23,7 @@ from shakemesh.core.measures.intensity import intensity_class
 from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations
 from shakemesh.impact.evidence import Evidence, Layout, Status
-from shakemesh.impact.places import ZONE, Places, PlaceValues
+from shakemesh.impact.places import FACILITY, ZONE, Places, PlaceValues
 from shakemesh.impact.verdicts import judge
 from shakemesh.impact.zones import by_severity
 from shakemesh.interpolation.result.view import StationTable
@@ -40,6 +40,8 @@ from shakemesh.live.store.findings import places_described, read_findings
 
 @dataclass(frozen=True)
 class Shown:
+    """One revision of an event. A plane is a grid of values that can be indexed like an array."""
+
     state: EventState
     findings: Findings
     mesh: Mesh
@@ -71,32 +73,33 @@ def showing(
     pipeline: Pipeline, archive: Archive, state: EventState, revision: int | None = None
 ) -> Iterator[Shown]:
     """Be brief: the compute loop may be waiting."""
-    if (saved := archive.saved(state, revision)) is not None:
+    saved = archive.saved(state, revision)
+    if saved is not None:
         yield _of_saved(pipeline, state, saved)
         return
     with archive.opened(state, revision) as held:
         view = held.engine.view()
         assert held.findings
         yield Shown(
-            replace(held.state, open=state.open),
-            held.findings,
-            pipeline.config.mesh,
-            dict(zip(view.outputs, view.planes, strict=False)),
-            view.planes[-1],
-            [column for column in view.outputs if view.is_estimate(column)],
-            held.arrivals.wrong_clocks_s(),
-            held,
-            partial(_table, held),
-            lambda: list(dict.fromkeys([*view.warnings(), *held.warnings()])),
-            partial(_source, held),
-            lambda: view.stations.take(np.arange(len(view.stations))),
+            state=replace(held.state, open=state.open),
+            findings=held.findings,
+            mesh=pipeline.config.mesh,
+            planes=dict(zip(view.outputs, view.planes, strict=False)),
+            nearest_km=view.planes[-1],  # it follows those of the measures
+            estimates=[column for column in view.outputs if view.is_estimate(column)],
+            wrong_clocks_s=held.arrivals.wrong_clocks_s(),
+            peaks=held,
+            table=partial(_table, held),
+            warnings=lambda: list(dict.fromkeys([*view.warnings(), *held.warnings()])),
+            source=partial(_source, held),
+            stations=lambda: view.stations.take(np.arange(len(view.stations))),
         )
 
 
 def _source(held: EventMap) -> dict[str, Any] | None:
     bedrock = held.engine.view().bedrock
     source = bedrock.plan.trend.fitted.source if bedrock and bedrock.plan.trend else None
-    return source.facts(True) if source else None
+    return source.facts(has_readings=True) if source else None
 
 
 def _table(held: EventMap) -> StationTable:
@@ -107,38 +110,45 @@ def _table(held: EventMap) -> StationTable:
 def _of_saved(pipeline: Pipeline, state: EventState, result: xr.Dataset) -> Shown:
     all_mapped = columns_of(result)
     state = replace(state, revision=result.attrs["revision"])
-    names, lon, lat, status, reason = (
-        result[name].values
-        for name in ("station", "station_lon", "station_lat", "station_status", "station_reason")
-    )
     readings = np.array([mapped.at_stations.values for mapped in all_mapped])
-    basis = np.array([mapped.basis for mapped in all_mapped])
-    flags = station_flags_of(result)
     table = StationTable(
-        names, lon, lat, lon * np.nan, status, reason, readings, readings * np.nan, basis, flags
+        name=result["station"].values,
+        lon=result["station_lon"].values,
+        lat=result["station_lat"].values,
+        vs30=np.full(result["station"].shape, np.nan),  # no route gives this, or `bedrock`
+        status=result["station_status"].values,
+        reason=result["station_reason"].values,
+        readings=readings,
+        bedrock=np.full_like(readings, np.nan),
+        basis=np.array([mapped.basis for mapped in all_mapped]),
+        flags=station_flags_of(result),
     )
     peaks = _SavedPeaks(pipeline, state, result)
     said = "a map saved under other settings"
     if not peaks.stored:
         said += ": it does not show which stations were silent"
     return Shown(
-        state,
-        peaks.findings(),
-        require_mesh(result),
-        {mapped.column: mapped.values.variable for mapped in all_mapped},
-        result["nearest_km"].variable,
-        [mapped.column for mapped in all_mapped if mapped.estimated_from],
-        {},
-        peaks,
-        lambda: table,
-        lambda: [said, *result.attrs["warnings"].splitlines()],
-        lambda: json.loads(result.attrs.get("trend_source", "null")),
-        lambda: None,
+        state=state,
+        findings=peaks.findings(),
+        mesh=require_mesh(result),
+        planes={mapped.column: mapped.values.variable for mapped in all_mapped},
+        nearest_km=result["nearest_km"].variable,
+        estimates=[mapped.column for mapped in all_mapped if mapped.estimated_from],
+        wrong_clocks_s={},
+        peaks=peaks,
+        table=lambda: table,
+        warnings=lambda: [said, *result.attrs["warnings"].splitlines()],
+        source=lambda: json.loads(result.attrs.get("trend_source", "null")),
+        stations=lambda: None,
     )
 
 
 class _SavedPeaks:
-    """A saved map has no values at the facilities, so each takes its cell's."""
+    """The peaks and findings of a saved map.
+
+    It has no values at the facilities, so each takes its cell's. Nor has it the stations that never
+    reported, which come from the findings that the journal stored for its revision.
+    """
 
     def __init__(self, pipeline: Pipeline, state: EventState, result: xr.Dataset) -> None:
         self._result = result
@@ -149,8 +159,10 @@ class _SavedPeaks:
         if self.stored:
             description = pipeline.journal.place_list(self.stored.place_list)
         self._places: Places = places_described(description, self._mesh)
-        names, lon, lat = (result[f"station{x}"].values for x in ("", "_lon", "_lat"))
-        self._reported = len(names)
+        names = result["station"].values
+        lon = result["station_lon"].values
+        lat = result["station_lat"].values
+        self._reported_count = len(names)
         if self.stored:
             unheard = sorted(self.stored.unused.keys() - set(names))
             positions = np.array([self.stored.positions[name] for name in unheard]).reshape(-1, 2)
@@ -169,7 +181,7 @@ class _SavedPeaks:
         is_whole = np.ones(len(places), bool)
         for column in places.by_column.keys() & self._mapped.keys():
             of_zones, is_zone_whole = places.highest_in_zones(self._mapped[column].values.values)
-            of_all = np.append(of_zones, self.peaks_of("facility", column).values)
+            of_all = np.append(of_zones, self.peaks_of(FACILITY, column).values)
             highest[places.by_column[column]] = of_all[places.by_column[column]]
             is_whole[: len(of_zones)] &= is_zone_whole
         verdicts = judge(places, PlaceValues(highest, is_whole), evidence).verdicts
@@ -179,10 +191,11 @@ class _SavedPeaks:
 
     def peaks_of(self, kind: str, column: Column) -> Peaks:
         readings = np.full(len(self._stations), np.nan)
-        if not (mapped := self._mapped.get(column)):
+        mapped = self._mapped.get(column)
+        if mapped is None:
             return Peaks(None, readings, False)
         is_in_map = stations_in_map(self._result)
-        readings[: self._reported] = np.where(is_in_map, mapped.at_stations.values, np.nan)
+        readings[: self._reported_count] = np.where(is_in_map, mapped.at_stations.values, np.nan)
         values: Any = mapped.values.variable
         if kind != ZONE:
             points = self._places.facilities
@@ -191,11 +204,21 @@ class _SavedPeaks:
         return Peaks(values, readings, bool(mapped.estimated_from))
 
     def _cell_value(self, plane: Any, lon: float, lat: float) -> float:
-        row, column = self._mesh.locate(lon, lat) if np.isfinite(lon) else (-1, -1)
-        return np.nan if row < 0 else float(plane[int(row), int(column)])
+        cell = _cell_at(self._mesh, lon, lat)
+        return np.nan if cell is None else float(plane[cell])
+
+
+def _cell_at(mesh: Mesh, lon: float, lat: float) -> tuple[int, int] | None:
+    """Its row and column; None outside the mesh."""
+    if not (math.isfinite(lon) and math.isfinite(lat)):
+        return None
+    row, column = mesh.locate(lon, lat)
+    return None if row < 0 else (int(row), int(column))
 
 
 class Views:
+    """The answers of an event's routes `at`, `zones`, `facilities`, `stations` and `alerts`."""
+
     def __init__(self, pipeline: Pipeline, archive: Archive) -> None:
         self._pipeline = pipeline
         self._archive = archive
@@ -204,9 +227,8 @@ class Views:
         self, state: EventState, lon: float, lat: float, revision: int | None
     ) -> dict[str, Any]:
         with showing(self._pipeline, self._archive, state, revision) as shown:
-            found = shown.mesh.locate(lon, lat) if math.isfinite(lon + lat) else (-1, -1)
-            cell = tuple(map(int, found))
-            if cell[0] < 0:
+            cell = _cell_at(shown.mesh, lon, lat)
+            if cell is None:
                 raise InputError(f"lon {lon:g}, lat {lat:g} is outside the mesh")
             facts: dict[str, Any] = {
                 c.name: float(plane[cell]) for c, plane in shown.planes.items()
@@ -224,9 +246,9 @@ class Views:
     def stations(self, state: EventState) -> list[dict[str, Any]]:
         with showing(self._pipeline, self._archive, state) as shown:
             table = shown.table()
-        single = {c.name: i for i, c in enumerate(shown.planes) if c.period_s is None}
+        not_spectra = {c.name: i for i, c in enumerate(shown.planes) if c.period_s is None}
         stations = self._pipeline.stations
-        rows = station_rows(table, shown.findings, single)
+        rows = _station_rows(table, shown.findings, not_spectra)
         for row in rows:
             row["last_contact"] = stations.last_contact(row["station"])
             ahead_s = shown.wrong_clocks_s.get(row["station"])
@@ -238,44 +260,61 @@ class Views:
 
     def alerts(self, state: EventState) -> list[dict[str, Any]]:
         journal = self._pipeline.journal
-        return with_outcomes(journal.alerts_of(state.id), journal.acknowledgements(state.id))
+        return _with_outcomes(journal.alerts_of(state.id), journal.acknowledgements(state.id))
 
 
-def with_outcomes(
+def _with_outcomes(
     messages: list[dict[str, Any]], acknowledged: dict[int, Any]
 ) -> list[dict[str, Any]]:
     """The alerts among these, each with its withdrawal and its acknowledgement."""
     alerts = {body["number"]: body for body in messages if body.get("type", ALERT) == ALERT}
-    for body in (body for body in messages if body.get("withdraws") in alerts):
-        alerts[body["withdraws"]]["withdrawn"] = {k: body[k] for k in ("number", "time", "value")}
+    for body in messages:
+        if body.get("withdraws") in alerts:
+            withdrawal = {name: body[name] for name in ("number", "time", "value")}
+            alerts[body["withdraws"]]["withdrawn"] = withdrawal
     for number in acknowledged.keys() & alerts.keys():
         alerts[number]["acknowledged"] = acknowledged[number]
     return list(alerts.values())
 
 
-def station_rows(
+def _station_rows(
     table: StationTable, findings: Findings, readings: dict[str, int]
 ) -> list[dict[str, Any]]:
-    """`readings` names the rows of the table's readings that are wanted."""
-    facts = {"station": table.name, "status": table.status, "reason": table.reason}
-    facts |= {"lon": table.lon, "lat": table.lat}
-    facts |= {name: table.readings[index] for name, index in readings.items()}
-    cells = zip(*(column.tolist() for column in facts.values()), strict=True)
-    blank = {"si": None, "lower_bound": False}
-    rows = {row[0]: blank | dict(zip(facts, row, strict=True)) for row in cells}
+    """The table's stations, and those that are missing.
+
+    `readings` has the name of each measure that is wanted, and its index in `table.readings`.
+    """
+    columns = {
+        "station": table.name,
+        "status": table.status,
+        "reason": table.reason,
+        "lon": table.lon,
+        "lat": table.lat,
+    }
+    columns |= {name: table.readings[index] for name, index in readings.items()}
+    defaults = {"si": None, "lower_bound": False}  # every row has these, even if the map has no SI
+    rows: dict[str, dict[str, Any]] = {}
+    for cells in zip(*(column.tolist() for column in columns.values()), strict=True):
+        name = cells[0]
+        rows[name] = defaults | dict(zip(columns, cells, strict=True))
+
     stations = findings.stations
-    for index in sorted(np.flatnonzero(findings.is_missing), key=stations.names.__getitem__):
+    missing = np.flatnonzero(findings.is_missing)
+    for index in sorted(missing, key=lambda index: stations.names[index]):
         name = stations.names[index]
-        status = findings.status[index]
         row = rows.get(name)
         if row and row["status"] in IN_MAP:
             row["lower_bound"] = True
             continue
-        is_awaited = status == Status.AWAITED
-        why: Any = "not yet due" if is_awaited else "overdue"
-        if row:
-            why = row["reason"]
-        rows[name] = {"station": name, "status": "awaited" if is_awaited else "silent"}
-        rows[name] |= {"reason": why, "lon": stations.lon[index], "lat": stations.lat[index]}
-        rows[name] |= blank | dict.fromkeys(readings)
+        is_awaited = findings.status[index] == Status.AWAITED
+        reason = "not yet due" if is_awaited else "overdue"
+        rows[name] = {
+            "station": name,
+            "status": "awaited" if is_awaited else "silent",
+            "reason": row["reason"] if row else reason,
+            "lon": stations.lon[index],
+            "lat": stations.lat[index],
+            **defaults,
+            **dict.fromkeys(readings),
+        }
     return list(rows.values())
