@@ -46,6 +46,7 @@ export class Attention {
     this.#seen ??= new Set(
       earthquakes.filter((event) => !event.open && !event.pending).map(({ id }) => id),
     );
+    // A new alert lets its event claim the screen again.
     for (const event of earthquakes.filter(({ latestAlert }) => latestAlert > this.#latestAlert)) {
       this.#seen.delete(event.id);
     }
@@ -68,6 +69,8 @@ export class Attention {
     if (shown && keepsTheScreen(shown, next)) {
       return { waiting: next };
     }
+    // The others must not take the screen one after another. A claim is kept only by an event with
+    // pending alerts, or by an open one that gives way to such an event.
     const isPassedOver = (event) => !event.pending && !(event.open && next.pending);
     for (const event of earthquakes.filter(isPassedOver)) {
       this.#seen.add(event.id);
@@ -77,6 +80,7 @@ export class Attention {
   }
 }
 
+// docs/dashboard.md has these rules as a table.
 function keepsTheScreen(shown, next) {
   if (rank(shown) > rank(next)) {
     return shown.open || shown.pending > 0;
@@ -92,13 +96,14 @@ const alarm = {
   isWanted: localStorage.getItem("sound") !== "off",
 };
 
+// Sets the title, and the tones that `sound` plays for as long as any alert is pending.
 export function raiseAlarm(events, shown) {
   const alarmed = events.filter(({ pending }) => pending);
   const count = alarmed.reduce((sum, { pending }) => sum + pending, 0);
   const latestAlert = Math.max(0, ...alarmed.map((event) => event.latestAlert));
   const isDrill = count ? alarmed.every(({ drill }) => drill) : shown?.drill;
   if (latestAlert > alarm.latestAlert && performance.now() - alarm.soundedMs > NEW_ALERT_AFTER_MS) {
-    alarm.soundedMs = -Infinity;
+    alarm.soundedMs = -Infinity; // a new alert sounds at once
   }
   alarm.latestAlert = latestAlert;
   alarm.tonesHz = [];
@@ -135,6 +140,7 @@ function sound() {
 
 addEventListener("click", () => audio.resume());
 byId("sound").onclick = () => {
+  // While the browser blocks the sound, it is wanted but mute, and this click must leave it on.
   alarm.isWanted = byId("sound").classList.contains("mute");
   localStorage.setItem("sound", alarm.isWanted ? "on" : "off");
 };

@@ -7,11 +7,13 @@ const TIMEOUT_MS = 30000;
 const RECONNECT_AFTER_MS = 1000;
 const HEARTBEAT = ": alive\n\n";
 const UNAUTHORIZED = 401;
+// By status. These are shown in place of the service's own text, and are translated.
 const CAUSES = {
   409: "that revision was made under other settings",
   410: "the readings of that revision have been deleted",
 };
 
+// Null parameters are left out. The error of a refusal has its `status`; any other error has none.
 export async function call(path, parameters = {}, options = {}) {
   const token = sessionStorage.getItem("token");
   const headers = token ? { authorization: `Bearer ${token}` } : {};
@@ -34,6 +36,7 @@ export async function call(path, parameters = {}, options = {}) {
   });
 }
 
+// One of the page's own routes.
 export async function get(name, parameters) {
   const response = await call(`v1/page/${name}`, parameters, {
     signal: AbortSignal.timeout(TIMEOUT_MS),
@@ -41,6 +44,7 @@ export async function get(name, parameters) {
   return response.json();
 }
 
+// The stream's messages are not read. Any of them only prompts the page to ask for the overview.
 // EventSource can neither send a token nor notice a line that has merely gone silent.
 export async function listen(onNews) {
   for (;;) {
@@ -53,7 +57,8 @@ export async function listen(onNews) {
         clearTimeout(watchdog);
         watchdog = setTimeout(() => abort.abort(), LONGEST_SILENCE_MS);
         showConnection(true);
-        if (part.value.length !== HEARTBEAT.length) {
+        const isHeartbeat = part.value.length === HEARTBEAT.length; // every message is longer
+        if (!isHeartbeat) {
           onNews();
         }
       }

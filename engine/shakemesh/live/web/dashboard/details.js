@@ -4,6 +4,7 @@ import { stateText } from "./signs.js";
 import { warningText } from "./warnings.js";
 import {
   figure,
+  isIntensity,
   isNumber,
   reading,
   say,
@@ -15,23 +16,22 @@ import {
 } from "./words.js";
 
 const Z_90 = 1.645; // the standard deviations on either side that hold 90 %
-const INTENSITIES = ["intensity", "mmi"]; // these are logarithms already
 const LISTED_REPORTS = 5;
 const PLOT_PX = { left: 40, right: 310, top: 22, bottom: 105 };
 const CHART_PX = { width: 320, height: 124 };
 
 export function showCell(cell, [lat, lon], measures) {
   const { values, sigma, amplification, measure } = cell;
-  const isIntensity = INTENSITIES.includes(measure);
+  const isLogarithm = measure !== null && isIntensity(measure);
   const value = values[measure];
   const ends = [-Z_90, Z_90].map((z) =>
-    isIntensity ? value + z * sigma : value * Math.exp(z * sigma),
+    isLogarithm ? value + z * sigma : value * Math.exp(z * sigma),
   );
   const line = (words, text) => measure && row("", `${say(words)} · ${shortName(measure)}`, text);
-  const own = [
-    line(isIntensity ? "Sigma" : "Sigma (ln)", figure(sigma)),
+  const siteRows = [
+    line(isLogarithm ? "Sigma" : "Sigma (ln)", figure(sigma)),
     isNumber(sigma) && line("90 % range", `${ends.map(figure).join(" – ")} ${unitOf(measure)}`),
-    line(isIntensity ? "Increment" : "Amplification", figure(amplification)),
+    line(isLogarithm ? "Increment" : "Amplification", figure(amplification)),
     row("", say("Nearest station"), `${figure(values.nearest_km)} km`),
   ];
   showText("chosen-title", `${say("Cell")} ${lat.toFixed(4)}, ${lon.toFixed(4)}`);
@@ -42,11 +42,12 @@ export function showCell(cell, [lat, lon], measures) {
         { className: "caution" },
         say("The shaking here is not yet known. These values come from afar."),
       ),
-    element("table", {}, ...readingRows(measures, values), ...own),
+    element("table", {}, ...readingRows(measures, values), ...siteRows),
     ...spectra(measures, values),
   ]);
 }
 
+// `about` is the service's answer for it, and `health` its row in the network, if it has one.
 export function showStation(station, about, health, isInEvent, act) {
   const { name, state, reason } = station;
   const isOut = health?.state === "out of service";
@@ -106,6 +107,7 @@ function readingRows(measures, values) {
     });
 }
 
+// A chart for each spectrum, which is one measure at one damping.
 function spectra(measures, values) {
   const known = measures.filter(({ period, name }) => period !== null && isNumber(values[name]));
   return [...new Set(known.map(({ group }) => group))].map((group) => {

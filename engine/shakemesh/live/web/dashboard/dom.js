@@ -1,6 +1,7 @@
 // Everything from the service enters the page as text nodes, never as markup.
 import { joined } from "./words.js";
 
+// Falsy children are left out, so a child may be written as `isWanted && node`.
 export function element(tag, properties = {}, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
   node.append(...children.filter(Boolean));
@@ -14,6 +15,7 @@ export const small = (...parts) => element("small", {}, joined(...parts));
 
 export const byId = (id) => document.getElementById(id);
 
+// An element with no text is hidden.
 export function showText(id, text = "") {
   const node = byId(id);
   // Only if it differs, or a screen reader would repeat it.
@@ -42,6 +44,11 @@ for (const end of ["pointerup", "pointercancel"]) {
   });
 }
 
+const REFILL_AFTER_MS = 100;
+const postponed = new Map(); // the latest nodes for each list that is being pressed
+
+// Replaces an element's children, and keeps the focus. If they would look the same, the old ones
+// stay with their old handlers, so whatever a handler depends on must show in the markup.
 export function fill(id, nodes) {
   const list = byId(id);
   const fresh = element(list.tagName, {}, ...nodes);
@@ -62,9 +69,6 @@ export function fill(id, nodes) {
   }
 }
 
-const REFILL_AFTER_MS = 100;
-const postponed = new Map();
-
 function refillLater(id, nodes) {
   postponed.set(id, nodes);
   setTimeout(() => postponed.get(id) === nodes && fill(id, nodes), REFILL_AFTER_MS);
@@ -72,7 +76,8 @@ function refillLater(id, nodes) {
 
 export const pause = (ms) => new Promise((resume) => setTimeout(resume, ms));
 
-// Not confirm() or prompt(), which would freeze the map and the alarm. Gives the name, true, or "".
+// Not confirm() or prompt(), which would freeze the map and the alarm. It gives "" if the operator
+// cancels. Otherwise it gives true, or with `withName` the name that was typed.
 export function ask(question, withName = false) {
   const dialog = byId("ask");
   const name = byId("person").querySelector("input");

@@ -117,7 +117,7 @@ function timeOfStrongest(event, view) {
 }
 
 function distanceKm(a, b) {
-  const eastDegrees = ((a.lon - b.lon + 540) % 360) - 180;
+  const eastDegrees = ((a.lon - b.lon + 540) % 360) - 180; // the short way round
   return KM_PER_DEGREE * Math.hypot(eastDegrees * Math.cos((a.lat * Math.PI) / 180), a.lat - b.lat);
 }
 
@@ -128,6 +128,7 @@ function placeName(at, { towns, places }) {
   if (!candidates) {
     return `${at.lat.toFixed(2)}°, ${at.lon.toFixed(2)}°`;
   }
+  // The service lists the largest towns first.
   const largest = towns.find((town) => distanceKm(at, town) < WITHIN_TOWN_KM);
   const nearest =
     largest ??

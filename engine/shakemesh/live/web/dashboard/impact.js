@@ -1,15 +1,16 @@
-// People and damage. The service works them out apart from the map, so they may be some revisions behind it.
+// People and damage. The service works them out apart from the map, so they may be some revisions
+// behind it.
 import { get } from "./connection.js";
 import { byId, element, fill, row, showText, small, textButton } from "./dom.js";
 import { warningText } from "./warnings.js";
-import { className, figure, isNumber, reading, say, whole } from "./words.js";
+import { classNamesOf, figure, isNumber, reading, say, whole } from "./words.js";
 
 const MOST_CLASSES = 4;
 const MOST_LISTED = 5;
 const LEAST_PEOPLE = 0.5; // in a class, for it to be listed
-const LEAST_WRITTEN = 0.001;
-const WHOLE_FROM = 100;
-const ROUNDING_ERROR = 1e-6;
+const LEAST_WRITTEN = 0.001; // a smaller amount is written as under this
+const WHOLE_FROM = 100; // a larger amount is written as a whole number
+const ROUNDING_ERROR = 1e-6; // so little off the map is none
 const BAD_REQUEST = 400;
 const UNMAPPED = ["outside", "no_value"];
 
@@ -23,14 +24,13 @@ function amount(value) {
 const unmapped = (counts) => (counts ? counts.outside + counts.no_value : 0);
 const heading = (...parts) => element("tr", {}, element("th", {}, ...parts));
 
-// The order of a JSON object's keys is lost where they are whole numbers.
-const CLASSES = {
-  jma: ["7", "6+", "6-", "5+", "5-", "4", "3", "2", "1", "0"],
-  mmi: ["X+", "IX", "VIII", "VII", "VI", "V", "IV", "III", "II", "I"],
-};
-const classTitle = (scale, name) =>
-  scale === "mmi" ? `MMI ${name}` : say("JMA {}", className(name));
+// They cannot be taken from `exposure`: the order of keys is lost where they are whole numbers.
+const classesFromHighest = (scale) =>
+  classNamesOf(scale === "mmi" ? "mmi" : "intensity").toReversed();
 
+const classTitle = (scale, name) => (scale === "mmi" ? `MMI ${name}` : say("JMA {}", say(name)));
+
+// What the panel's figures are of: `key` is what was asked for, and `revision` what was answered.
 let shown = {};
 
 // `view` is the map on the page, and is null at rest.
@@ -49,13 +49,16 @@ export async function updateImpact(view, isPast, act) {
   }
   try {
     const impact = await get("impact", wanted);
-    shown = { key, revision: impact.revision };
     if (byId("impact-section").dataset.event !== wanted.event) {
-      shown = {};
+      shown = {}; // another event has taken the screen meanwhile
       return;
     }
+    shown = { key, revision: impact.revision };
     show(say("revision {}", impact.revision), [
-      ...totals(impact),
+      ...repairRows(impact),
+      ...damageRows(impact),
+      ...peopleRows(impact),
+      ...unmappedRows(impact),
       ...priorities(impact, act),
       ...notes(impact),
     ]);
@@ -97,54 +100,57 @@ function withRange(value, low, high) {
   );
 }
 
-function totals(impact) {
-  const { exposure, exposure_scale: scale, damage } = impact;
-  const rows = [];
-  const curvesOf = (wanted) =>
-    small(
-      [
-        ...new Set(impact.curves.filter(({ kind }) => kind === wanted).map(({ name }) => name)),
-      ].join(", "),
-    );
-  if ("repairs" in impact) {
-    rows.push(
-      heading(say("Expected pipe repairs")),
-      row("", curvesOf("pipe"), withRange(impact.repairs, impact.repairs_low, impact.repairs_high)),
-    );
+function curveNames(impact, kind) {
+  const names = impact.curves.filter((curve) => curve.kind === kind).map(({ name }) => name);
+  return small([...new Set(names)].join(", "));
+}
+
+function repairRows(impact) {
+  if (!("repairs" in impact)) {
+    return [];
   }
-  if (damage) {
-    rows.push(heading(say("Facilities in each state or worse"), curvesOf("facility")));
+  const repairs = withRange(impact.repairs, impact.repairs_low, impact.repairs_high);
+  return [heading(say("Expected pipe repairs")), row("", curveNames(impact, "pipe"), repairs)];
+}
+
+// The worst state first.
+function damageRows(impact) {
+  if (!impact.damage) {
+    return [];
   }
-  for (const state of Object.keys(impact.damage_or_worse ?? {}).reverse()) {
-    rows.push(
-      row(
-        "",
-        say(state),
-        withRange(...["", "_low", "_high"].map((end) => impact[`damage_or_worse${end}`]?.[state])),
-      ),
-    );
+  const rows = Object.entries(impact.damage_or_worse ?? {}).map(([state, count]) => {
+    const low = impact.damage_or_worse_low?.[state];
+    const high = impact.damage_or_worse_high?.[state];
+    return row("", say(state), withRange(count, low, high));
+  });
+  const title = heading(say("Facilities in each state or worse"), curveNames(impact, "facility"));
+  return [title, ...rows.toReversed()];
+}
+
+function peopleRows({ exposure, exposure_scale: scale, exposure_estimated_from: estimatedFrom }) {
+  if (!exposure) {
+    return [];
   }
-  if (exposure) {
-    rows.push(
-      heading(say("People") + (impact.exposure_estimated_from ? ` (${say("estimate")})` : "")),
-    );
-  }
-  for (const name of (CLASSES[scale] ?? [])
-    .filter((each) => exposure[each] >= LEAST_PEOPLE)
-    .slice(0, MOST_CLASSES)) {
-    rows.push(row("", classTitle(scale, name), element("b", {}, whole(exposure[name]))));
-  }
+  const rows = classesFromHighest(scale)
+    .filter((name) => exposure[name] >= LEAST_PEOPLE)
+    .slice(0, MOST_CLASSES)
+    .map((name) => row("", classTitle(scale, name), element("b", {}, whole(exposure[name]))));
+  return [heading(say("People") + (estimatedFrom ? ` (${say("estimate")})` : "")), ...rows];
+}
+
+function unmappedRows(impact) {
   const gaps = [
-    ["{} people", Math.round(unmapped(exposure))],
+    ["{} people", Math.round(unmapped(impact.exposure))],
     ["{} km of pipe", unmapped(impact.pipe_km)],
-    ["{} facilities", damage ? unmapped(impact.facilities) : 0],
+    ["{} facilities", impact.damage ? unmapped(impact.facilities) : 0],
   ];
   const missed = gaps
     .filter(([, count]) => count > ROUNDING_ERROR)
     .map(([words, count]) => say(words, amount(count)));
-  return missed.length
-    ? [...rows, row("provisional", say("Not on the map, so not assessed: {}", missed.join(", ")))]
-    : rows;
+  if (!missed.length) {
+    return [];
+  }
+  return [row("provisional", say("Not on the map, so not assessed: {}", missed.join(", ")))];
 }
 
 function priorities(impact, act) {
@@ -180,7 +186,7 @@ function zoneFigure(zone, scale) {
   if ("damage_index" in zone) {
     return say("damage index {}", amount(zone.damage_index));
   }
-  const highest = CLASSES[scale].find((name) => zone[`people_${name}`] >= LEAST_PEOPLE);
+  const highest = classesFromHighest(scale).find((name) => zone[`people_${name}`] >= LEAST_PEOPLE);
   if (highest) {
     return `${classTitle(scale, highest)}: ${whole(zone[`people_${highest}`])}`;
   }

@@ -6,7 +6,7 @@ import { shareOf, worstFirst } from "./places.js";
 import { VERDICTS } from "./signs.js";
 import { whole } from "./words.js";
 
-// The share of the map's area that each kind may cover.
+// The share of the map's area that each kind may cover. `few` is for places, when few are in view.
 const ROOM = { epicentre: 1, place: 0.02, few: 0.05, cluster: 0.05, town: 0.02 };
 const MOST_FACILITIES_APART = 150; // in view; more are counted in clusters
 const CLUSTER_PX = 130;
@@ -17,6 +17,7 @@ const SEVERE = ["exceeded", "silent"];
 const FONT_SHARE = 0.8; // of the page's, as in the style sheet
 const LINE_EM = 1.5;
 const LATIN_EM = 0.62; // a letter's width; a Japanese one is a whole em
+const PADDING_EM = 1; // of a label, on its two sides together
 const FIRST_WIDE_LETTER = "\u2e80";
 const GAP_PX = 3;
 const TOWN_GAP_PX = 14;
@@ -72,17 +73,17 @@ export class Labels {
 }
 
 function widthPx(text, emPx) {
-  const ems = [...text].reduce(
-    (sum, letter) => sum + (letter >= FIRST_WIDE_LETTER ? 1 : LATIN_EM),
-    1,
-  );
+  let ems = PADDING_EM;
+  for (const letter of text) {
+    ems += letter >= FIRST_WIDE_LETTER ? 1 : LATIN_EM;
+  }
   return ems * emPx;
 }
 
 // The severe verdicts take turns, so that the exceeded do not crowd out the silent.
 function placeLabels(inView, widthOf, emPx) {
   const areFew = inView.length <= FEW_PLACES;
-  const ranks = new Map();
+  const ranks = new Map(); // how many places of each verdict have come so far
   const labels = [];
   for (const { point: place, at } of inView) {
     const isSevere = SEVERE.includes(place.verdict);
@@ -111,9 +112,8 @@ function clusterLabels(facilities, map) {
   const origin = map.getPixelBounds().min;
   const isAtRest = facilities.every(({ point }) => VERDICTS[point.verdict].look === "plain");
   const clusters = new Map();
-  for (const { point, at } of facilities.filter(
-    (each) => isAtRest || SEVERE.includes(each.point.verdict),
-  )) {
+  const counted = facilities.filter(({ point }) => isAtRest || SEVERE.includes(point.verdict));
+  for (const { point, at } of counted) {
     const key = `${point.verdict} ${at.add(origin).divideBy(CLUSTER_PX).floor()}`;
     const cluster = clusters.get(key) ?? {
       verdict: point.verdict,
@@ -149,7 +149,7 @@ function thoseThatFit(labels, size, emPx) {
     const gapPx = kind === "town" ? TOWN_GAP_PX : GAP_PX;
     const reach = half.add([gapPx, gapPx]);
     const boxAt = (middle) => L.bounds(middle.subtract(reach), middle.add(reach));
-    // A count that were left out would pass for none, so it moves aside instead.
+    // A count that was left out would pass for none, so it moves aside instead.
     const steps = kind === "cluster" ? CLUSTER_STEPS : [0];
     const spots = steps.map((step) => at.add([0, Math.round(step * reach.y)]));
     const spot = spots.find((each) => !taken.some((other) => other.overlaps(boxAt(each))));

@@ -1,7 +1,7 @@
 // The legend, in a strip under the map so that it hides none of it.
 import { element, fill } from "./dom.js";
 import { STATES, stateText } from "./signs.js";
-import { className, joined, say, titleOf, unitOf } from "./words.js";
+import { joined, say, titleOf, unitOf } from "./words.js";
 
 export const LAND = "#dcdcd7"; // shows where the map has no value
 export const CASED = ["exceeded", "silent", "provisional"]; // the verdicts whose zones stand out
@@ -16,7 +16,7 @@ function key(look, colour, words) {
 function colourBar({ colours, labels, marks, has_classes: hasClasses }) {
   const bands = colours.map((colour, band) => {
     const look = marks.some((mark) => mark.band === band) ? "threshold" : "";
-    return key(look, colour, className(labels[band]));
+    return key(look, colour, say(labels[band]));
   });
   return element("div", { className: hasClasses ? "bar classes" : "bar" }, ...bands);
 }

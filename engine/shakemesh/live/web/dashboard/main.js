@@ -1,7 +1,12 @@
 // The page's state, the loops that keep it up to date, and what its buttons do.
 //
-// The counts and alerts have a loop of their own, so that no slow picture can hold them up. The
-// picture, and the chosen cell or station, follow as the service can afford them.
+// Four loops ask the service, each about once a second, so that no slow answer holds up another:
+// - `updateOverview` gets the status, the events, the latest verdicts, and any changed alerts.
+//   News on the stream wakes it early.
+// - `updateMap` gets the view of an event when there is a later revision, or at rest the network.
+// - `updateDetails` gets the close-up and the chosen cell or station, when the view has changed.
+// - `updateImpact` gets the people and the damage, if the service has any to assess.
+// benchmarks/dashboard.py imitates these loops, and must be changed with them.
 import { Attention, raiseAlarm, withPendingAlerts } from "./attention.js";
 import { call, get, isLost, listen } from "./connection.js";
 import { showCell, showStation } from "./details.js";
@@ -20,7 +25,7 @@ import { joined, learnMeasures, say, translatePage, when, whole } from "./words.
 
 const EVERY_MS = 1000;
 const LEAST_PAUSE_MS = 250; // leaves the browser time for the operator, however fast the news comes
-const DRAW_AFTER_MS = 100;
+const DRAW_AFTER_MS = 100; // new verdicts and their alerts come in two answers, and are drawn once
 const NETWORK_EVERY_MS = 5000;
 const FAILURE_SHOWN_MS = 10000;
 const BAD_REQUEST = 400;
@@ -33,17 +38,17 @@ const choice = {
   station: null,
   cell: null,
 };
-// What the service has said. Each is null until it has.
+// What the service has said. Null is what it has not said yet.
 const known = {
   events: null,
   verdicts: null, // the chosen event's latest
   alerts: new EventAlerts(choice.event),
-  view: null,
-  undrawn: [],
+  view: null, // the one that is drawn, with the request that it answered as `wanted`
+  undrawn: [], // the later revisions, each with when the page first heard of it
   network: null,
-  networkMs: -Infinity,
+  networkMs: -Infinity, // when that was fetched
   stations: [], // those on the map
-  failure: null,
+  failure: null, // of the operator's last action, while it is shown
 };
 const attention = new Attention();
 let map = null;
@@ -78,7 +83,7 @@ async function updateOverview() {
     return;
   }
   if (map && map.backdrop.place_list !== overview.place_list) {
-    location.reload();
+    location.reload(); // the places were reloaded, and every verdict goes by their order
     return;
   }
   known.events = withPendingAlerts(overview.events, overview.pending);
@@ -96,16 +101,15 @@ async function updateOverview() {
     drawSoon();
   }
   noteRevision(chosenEvent());
+  drawHeading(); // at once, since thousands of alerts may take a while to come
 
-  drawHeading();
-
-  if (await known.alerts.update().catch(showNoStatus)) {
+  const hasNewAlerts = await known.alerts.update().catch(showNoStatus);
+  if (hasNewAlerts) {
     drawSoon();
   }
   drawHeading();
 }
 
-// New verdicts and their alerts come in two answers, one just after the other.
 let isDrawPending = false;
 
 function drawSoon() {
@@ -115,18 +119,23 @@ function drawSoon() {
   isDrawPending = true;
 }
 
-// When each revision that is not yet drawn was first heard of.
 function noteRevision(event) {
   if (event && event.revision !== known.undrawn.at(-1)?.revision) {
     known.undrawn.push({ revision: event.revision, heardMs: performance.now() });
   }
 }
 
+// When the page heard of the first revision that is later than its picture; null if there is none.
 function outdatedSinceMs() {
-  known.undrawn = known.undrawn.filter(
-    ({ revision }) => !isPast() && !(revision <= known.view?.revision),
-  );
-  return known.view ? (known.undrawn[0]?.heardMs ?? null) : null;
+  const { view } = known;
+  if (isPast()) {
+    known.undrawn = [];
+  }
+  if (!view) {
+    return null;
+  }
+  known.undrawn = known.undrawn.filter(({ revision }) => revision > view.revision);
+  return known.undrawn[0]?.heardMs ?? null;
 }
 
 function offerEvents() {
@@ -208,9 +217,11 @@ async function updateView() {
     return;
   }
   const view = { ...(await get("view", asked())), wanted };
+  // The service may give the same shared answer again, and the operator may have chosen another.
   const isTheSame =
     isViewAsAsked() && known.view.revision === view.revision && known.view.open === view.open;
-  if (wanted === JSON.stringify(asked()) && !isTheSame) {
+  const isStillWanted = wanted === JSON.stringify(asked());
+  if (isStillWanted && !isTheSame) {
     drawView(view, stationsOf(view));
   }
 }
@@ -256,6 +267,7 @@ function currentPlaces() {
   if (!isPast()) {
     return placesInEvent(map.backdrop.places, view, verdicts, alerts.all(), alerts.isBehind);
   }
+  // The alerts of an event that was joined to this one have that event's revisions, and all count.
   const hadFired = (alert) => alert.event !== choice.event || alert.revision <= view?.revision;
   return placesInEvent(map.backdrop.places, view, null, alerts.all().filter(hadFired));
 }
@@ -291,7 +303,8 @@ function drawHeading() {
   }
   showEventHeading(event, view, map?.backdrop, isPast());
   if (view) {
-    showTools(view, latestRevision(), isPast(), map.backdrop.impact, fail);
+    showTools(view, latestRevision(), isPast(), map.backdrop.impact, showFailure);
+    // One about wrong clocks may also be among the service's problems, which are shown above.
     const unsaid = view.warnings
       .map(warningText)
       .filter((text) => !byId("health").textContent.includes(text));
@@ -299,7 +312,7 @@ function drawHeading() {
   }
 }
 
-let detailed = ""; // what the close-up and the chosen cell or station are of
+let detailsKey = ""; // all that the drawn close-up and cell or station depend on; "" to ask again
 
 async function updateDetails() {
   const { view } = known;
@@ -312,27 +325,30 @@ async function updateDetails() {
     view?.open,
     known.networkMs,
   ]);
-  if (!map || wanted === detailed) {
+  if (!map || wanted === detailsKey) {
     return;
   }
   byId("chosen-section").hidden = !(choice.station || (choice.cell && view));
   try {
     const detail = box && (await get("detail", { ...asked(), ...box }));
-    if (JSON.stringify(box) === JSON.stringify(known.view && map.closeUp())) {
+    const hasMoved = JSON.stringify(box) !== JSON.stringify(known.view && map.closeUp());
+    if (!hasMoved) {
       map.showDetail(detail);
     }
     const answers = [detail, await drawChosen(view)];
     // A shared answer may be a revision behind, and is then asked for again.
-    detailed = answers.some((answer) => answer?.revision < view?.revision) ? "" : wanted;
+    const isBehind = answers.some((answer) => answer?.revision < view?.revision);
+    detailsKey = isBehind ? "" : wanted;
   } catch (error) {
     const text = error.status === BAD_REQUEST ? say("Outside the map") : warningText(error.message);
     map.showDetail(null);
     showText("chosen-title", choice.station ?? say("Cell"));
     fill("chosen", [element("p", { className: "quiet" }, text)]);
-    detailed = error.status ? wanted : "";
+    detailsKey = error.status ? wanted : ""; // a refusal would only be repeated
   }
 }
 
+// Gives the service's answer for the chosen station or cell; null if neither is chosen.
 async function drawChosen(view) {
   const { station: name, cell: position } = choice;
   if (name) {
@@ -354,12 +370,13 @@ async function drawChosen(view) {
   return cell;
 }
 
-function fail(error) {
+function showFailure(error) {
   const text = say("That was not done: {}", warningText(error.message));
   known.failure = { text, untilMs: performance.now() + FAILURE_SHOWN_MS };
   wakeMap();
 }
 
+// Amends the operator's choice, and has every loop bring the page up to date now.
 function change(chosen) {
   Object.assign(choice, chosen);
   drawHeading();
@@ -369,11 +386,12 @@ function change(chosen) {
 }
 
 async function post(path, parameters, body) {
-  await call(path, parameters, { method: "POST", body: JSON.stringify(body) }).catch(fail);
-  known.networkMs = -Infinity;
+  await call(path, parameters, { method: "POST", body: JSON.stringify(body) }).catch(showFailure);
+  known.networkMs = -Infinity; // a station's health may have changed
   change({});
 }
 
+// What the buttons of the lists and panels do.
 const act = {
   redraw: drawPlaces,
   showEvent(event) {
@@ -428,7 +446,7 @@ const act = {
   },
 };
 
-// Either may be ahead of the other.
+// The overview or the view may be ahead of the other.
 const latestRevision = () => Math.max(chosenEvent()?.revision ?? 0, known.view?.revision ?? 0);
 
 function goToRevision(number) {

@@ -7,10 +7,9 @@ import { stateText, VERDICTS, verdictText } from "./signs.js";
 import { isNumber, joined, say, withUnit } from "./words.js";
 
 const INK = "#1f2933";
-
 const SEA = "#bfd5e5";
-// Red would vanish on the strongest shaking. A dark line in a white casing shows on any colour.
 
+// Red would vanish on the strongest shaking. A dark line in a white casing shows on any colour.
 const CASING = { color: "#ffffff", fill: false, interactive: false, pane: "casings" };
 const CASING_PX = 2.4; // wider than its line
 const PLAIN_ZONE = { color: "#52606d", opacity: 0.5, weight: 0.6, dashArray: null, fillOpacity: 0 };
@@ -24,11 +23,12 @@ const ZONE_PX_AT_FULL_WEIGHT = 50; // lines are thicker around zones that are dr
 const LEAST_LINE_SCALE = 0.4;
 const MOST_LINE_SCALE = 2;
 const FEW_ZONES = 30; // so few that stand out keep their full lines, however small they are
+// Leaflet's layers, each with its z-index. Its own, which has the zones, is at 400.
 const PANES = { land: 150, cells: 300, shore: 350, casings: 390, points: 450 };
-const METRES_PER_PIXEL_AT_ZOOM_0 = 156543;
+const METRES_PER_PIXEL_AT_ZOOM_0 = 156543; // the equator, in a tile of 256 pixels
 const CELL_PX = 60; // at the closest zoom
-const LEAST_MAX_ZOOM = 14;
-const ZOOMS_BEYOND_THE_MESH = 3;
+const LEAST_MAX_ZOOM = 14; // however large the cells are
+const ZOOMS_BEYOND_THE_MESH = 3; // how far out the map may be zoomed
 const POINT_ZOOMS_IN = 3; // from the whole mesh, to show one facility or station
 const CLOSE_UP_SHARE = 0.6; // of the mesh's width; the picture of the whole is too coarse for less
 const MERCATOR_LIMIT_DEGREES = 85;
@@ -36,9 +36,9 @@ const MERCATOR_LIMIT_DEGREES = 85;
 const boundsOf = ([west, south, east, north]) => L.latLngBounds([south, west], [north, east]);
 
 export class ShakingMap {
-  #zones = new Map();
-  #marks = new Map();
-  #drawn = { stations: null, scene: "" };
+  #zones = new Map(); // each one's layers, by its name
+  #marks = new Map(); // the fault, the unconfirmed readings, and what is chosen
+  #drawn = { stations: null, scene: "" }; // what the canvas of points was last drawn from
   #shown = { places: [], stations: [], source: null, measure: null };
   #isAtHome = true; // until it is moved, it follows the size of its frame
 
@@ -60,6 +60,7 @@ export class ShakingMap {
     this.#addControls();
     this.points = new PointLayer(map, (point) => this.latLngOf(point));
     this.labels = new Labels(map, this.points);
+    // The picture of the whole mesh gives way to a close-up only once that has loaded.
     this.whole = L.imageOverlay("data:,", this.bounds, { pane: "cells", className: "cells whole" });
     this.detail = L.imageOverlay("data:,", this.bounds, {
       pane: "cells",
@@ -79,7 +80,8 @@ export class ShakingMap {
     const { map } = this;
     const choose = (at) => {
       const point = this.points.under(map.latLngToContainerPoint(at));
-      onChoose(point?.state ? { station: point.name } : { cell: [at.lat, at.lng] });
+      const isStation = Boolean(point?.state); // a facility has a verdict instead
+      onChoose(isStation ? { station: point.name } : { cell: [at.lat, at.lng] });
     };
     map.on("click", ({ latlng }) => choose(latlng));
     map.on("keydown", ({ originalEvent: { key, target } }) => {
@@ -237,7 +239,6 @@ export class ShakingMap {
 
   #outline(name, verdict, leastScale) {
     const zone = this.#zones.get(name);
-
     const scale = Math.min(
       Math.max(this.#widthPx(name) / ZONE_PX_AT_FULL_WEIGHT, leastScale),
       MOST_LINE_SCALE,

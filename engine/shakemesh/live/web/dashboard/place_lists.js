@@ -38,7 +38,9 @@ export function forgetOpenRows() {
 // `places` is null while they are loading.
 export function showPlaces(places, isInEvent, act) {
   const hasSevere = isInEvent && places?.length !== 0;
-  if (byId("severe").hidden === hasSevere) {
+  const hadSevere = !byId("severe").hidden;
+  // Only at a change, so that the operator may open or close the full list in between.
+  if (hasSevere !== hadSevere) {
     byId("severe").hidden = !hasSevere;
     byId("all-places").open = !hasSevere;
   }
@@ -227,6 +229,7 @@ function showAllPlaces(places, act) {
   fill("places", rows.length ? rows : [note(places.length ? "None" : "None is set up")]);
 }
 
+// The CSS classes of a row.
 function lookOf(place, alerts, isPending) {
   if (isPending) {
     return "pending";
@@ -286,12 +289,12 @@ function acknowledgeButton(place, alerts, act) {
   if (!numbers.length) {
     return null;
   }
-  // A row that looks the same is not redrawn, so its numbers are part of its look.
   const node = button(
     `acknowledge ${keyOf(place)}`,
     () => act.acknowledge(numbers, place.name),
     "✓",
   );
+  // A row whose markup is the same is not redrawn, and would keep the old numbers in its handler.
   node.value = `${numbers.length} ${Math.max(...numbers)}`;
   node.title = `${say("Acknowledge")} ${place.name}`;
   node.ariaLabel = node.title;

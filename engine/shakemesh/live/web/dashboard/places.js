@@ -17,8 +17,8 @@ export const needsAcknowledging = (place) => place.alerts.some(isPending) || pla
 export class EventAlerts {
   #byNumber = new Map();
   #cursor = "";
-  #version = null;
-  #announced = null;
+  #version = null; // of the service's alerts, when these were fetched
+  #announced = null; // the latest version that the overview has given
 
   constructor(event) {
     this.event = event;
@@ -70,15 +70,19 @@ export function placesAtRest(listed) {
   }));
 }
 
-// A picture may be some seconds behind. `latest` has the verdicts of a later revision, if any.
+// The places with their verdicts, peaks and alerts; null until some verdicts have come.
+//
+// `listed` is the backdrop's. The `view` has verdicts and peaks, but may be some seconds behind.
+// `latest` is the overview's verdicts, with no peaks, and is used if it is of a later revision.
 export function placesInEvent(listed, view, latest, alerts, areAlertsBehind = false) {
   const drawn = view?.places;
-  const isNewer = latest?.codes.length === listed.length && !(view?.revision >= latest.revision);
+  const hasAllPlaces = latest?.codes.length === listed.length;
+  const isNewer = hasAllPlaces && (!view || latest.revision > view.revision);
   const codes = isNewer ? latest.codes : drawn?.codes;
   if (codes === undefined) {
     return null;
   }
-  const hasOtherPlaces = Boolean(drawn?.listed);
+  const hasOtherPlaces = Boolean(drawn?.listed); // the view's revision is from before a reload
   const places = (hasOtherPlaces && !isNewer ? drawn.listed : listed).map((place, index) => {
     // A value must not stand beside a verdict that it did not lead to.
     const isAsDrawn = !isNewer || (!hasOtherPlaces && drawn?.codes[index] === codes[index]);
@@ -86,7 +90,8 @@ export function placesInEvent(listed, view, latest, alerts, areAlertsBehind = fa
       ...place,
       verdict: VERDICT_OF_CODE[codes[index]],
       peak: isAsDrawn ? drawn.peaks[index] : null,
-      missing: isAsDrawn ? (drawn.missing[index] ?? null) : undefined, // null for none
+      // Null if none of its stations is missing, and undefined if that is not yet known.
+      missing: isAsDrawn ? (drawn.missing[index] ?? null) : undefined,
       alerts: [],
     };
   });
@@ -101,6 +106,7 @@ export function placesInEvent(listed, view, latest, alerts, areAlertsBehind = fa
       places.push(place);
     }
     place.alerts.push(alert);
+    // An alert's value stands in for a peak that the view does not have yet.
     const isNews = place.peak === null || alert.revision > view?.revision;
     if (isNews && !alert.withdrawn && alert.measure === place.measure) {
       place.peak = Math.max(place.peak ?? -Infinity, alert.value);
@@ -122,7 +128,8 @@ const highestFirst = (a, b) => shareOf(b) - shareOf(a);
 export const worstFirst = (a, b) =>
   VERDICT_OF_CODE.indexOf(a.verdict) - VERDICT_OF_CODE.indexOf(b.verdict) || highestFirst(a, b);
 
-// Each group has a zone as its `head`, or a facility that is in none. Its `members` are the wanted.
+// Each group has a zone as its `head`, or a facility that is in none. Its `members` are the wanted
+// places, among which the head itself need not be.
 function groupedByZone(places, isWanted) {
   const groups = new Map();
   for (const place of places.filter(isWanted)) {

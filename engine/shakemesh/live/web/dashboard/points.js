@@ -51,6 +51,7 @@ export class PointLayer {
       Math.min(MOST_RADIUS_PX, RADIUS_PER_SPACING * spacingPx),
     );
     const isOrdinary = ({ point }) => STATES[point.state].shape === "dot";
+    // What matters most is drawn last, on top: unusual stations, and then the worst facilities.
     for (const { point, at } of stations.toSorted((a, b) => isOrdinary(b) - isOrdinary(a))) {
       drawStation(pen, point, at, radiusPx);
     }

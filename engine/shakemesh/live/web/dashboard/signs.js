@@ -2,6 +2,7 @@
 import { say } from "./words.js";
 
 // In the service's order, the most severe first: the overview gives each verdict by its position.
+// `watched` is the page's own, for a place at rest. `look` is a class in the style sheet.
 export const VERDICTS = {
   exceeded: { sign: "▲", look: "exceeded" },
   provisional: { sign: "?", look: "provisional" },

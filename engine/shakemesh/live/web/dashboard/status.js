@@ -7,7 +7,7 @@ import { figure, fullTime, reading, say, when } from "./words.js";
 const TICK_MS = 250;
 const LEAST_CLOCK_OFFSET_MS = 5000; // a status may be a few seconds old
 const LATE_S = 2; // as the service counts a map late
-const LATE_REVISION_SHOWN_MS = 5000; // or one slow revision would pass unseen
+const LATE_REVISION_SHOWN_MS = 5000; // its latency counts for this long, or it would pass unseen
 const UNANSWERED_S = 3; // the page asks every second
 const PICTURE_LATE_S = 5; // pages share a picture for up to 4 s
 const MOST_UNCONFIRMED = 10;

@@ -16,7 +16,7 @@ const PRODUCTS = {
   "map.shakemap": "ShakeMap folder",
 };
 
-let shown = null;
+let shown = null; // what the tools were last shown for, which is what a download is of
 
 const savedName = (file) => (file.endsWith(".shakemap") ? `${file}.zip` : file);
 
@@ -24,8 +24,9 @@ export const eventPath = (id) => `v1/events/${encodeURIComponent(id)}`;
 
 // `impact` says what the service has to assess, and is null if nothing.
 function productsOf(view, impact) {
+  const hasPlaces = view.places.codes.length > 0;
   return [
-    ...Object.entries(PRODUCTS).filter(([file]) => file !== "places.csv" || view.places.codes),
+    ...Object.entries(PRODUCTS).filter(([file]) => file !== "places.csv" || hasPlaces),
     impact && ["impact.csv", "Impact"],
     impact?.zones && ["impact.geojson", "Impact"],
     impact?.assets && ["assets.csv", "Ranked assets"],

@@ -1,5 +1,12 @@
-// The service's own sentences in Japanese. Each {} is a name, a number or another such sentence.
-// A test holds every key to the service's source. What has no entry here stays in English.
+// The service's own sentences in Japanese: its warnings, its problems and its stations' reasons.
+//
+// They reach the page as English text, and are matched here against patterns. Stored maps and
+// journals hold them only as that text, and must still open. So the matching would have to stay
+// even if new ones were sent as data, and each sentence would then have two ways into Japanese.
+//
+// Each {} in a key matches a name, a number or another such sentence, which is translated in turn.
+// What has no entry stays in English. A test in tests/live/web/test_dashboard.py holds every key to
+// the service's source, so that rewording a sentence there cannot go unnoticed here.
 import { filled, isJapanese } from "./words.js";
 
 export const SENTENCES = {
@@ -133,6 +140,7 @@ export const SENTENCES = {
   "dead sensor: {} is {} than the live ones around":
     "故障: {} が周囲の観測点と大きく異なります ({})",
 
+  // A ratio, within those
   "{} times": "{} 倍",
   "{}, but on the operator's include list": "{} (運用者の指定により使用)",
   stronger: "過大",
@@ -153,7 +161,7 @@ export const SENTENCES = {
   "{}: {}": "{}: {}",
 };
 
-// Within any of them.
+// A wrong clock, such as "(3 hours ahead)". A list of stations may have several.
 const CLOCK_ERROR = /\((\d+) (s|minutes|hours|days|years) (ahead|behind)\)/g;
 const CLOCK_WORDS = {
   s: "秒",
@@ -180,7 +188,9 @@ const PATTERNS = Object.keys(SENTENCES)
 const WITH_SEMICOLON = PATTERNS.filter(({ pattern }) => pattern.source.includes(";"));
 
 function inJapanese(text) {
-  for (const { pattern, japanese } of text.includes("; ") ? WITH_SEMICOLON : PATTERNS) {
+  // A pattern with no semicolon would take a whole following sentence as its last {}.
+  const patterns = text.includes("; ") ? WITH_SEMICOLON : PATTERNS;
+  for (const { pattern, japanese } of patterns) {
     const found = pattern.exec(text);
     if (found) {
       return filled(japanese, found.slice(1).map(inJapanese));
@@ -191,7 +201,7 @@ function inJapanese(text) {
 
 // A warning, a problem or a reason from the service, as the page shows it.
 export function warningText(english) {
-  // A cause may quote a message or a setting, which is for the log.
+  // A cause may quote a message or a setting as JSON. That is for the log, and is cut off here.
   const text = english.replace(/:? *(\{.*|\[[{"].*)/s, "");
   if (!isJapanese || text.length > MOST_CHARACTERS) {
     return text;

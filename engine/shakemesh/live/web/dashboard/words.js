@@ -2,13 +2,15 @@
 import { JAPANESE } from "./japanese.js";
 
 const SIGNIFICANT_DIGITS = 3;
-const FLOAT32_NUDGE = 1e-6; // as the service gives an intensity before it finds its class
+const FLOAT32_NUDGE = 1e-6; // the service adds this too, before it finds an intensity's class
+// Any other measure goes by its own name.
 const SHORT_NAMES = { si: "SI", pga: "PGA", pgv: "PGV", intensity: "JMA", mmi: "MMI" };
 
 const browsersLanguage = navigator.language.startsWith("ja") ? "ja" : "en";
 export const language = localStorage.getItem("language") ?? browsersLanguage;
 export const isJapanese = language === "ja";
 
+// Each {} takes the next part, and {0} or {1} the part at that position.
 export function filled(template, parts) {
   const queue = [...parts];
   return template.replace(/{(\d?)}/g, (_, position) =>
@@ -16,6 +18,7 @@ export function filled(template, parts) {
   );
 }
 
+// The English text, or its Japanese, filled with the parts.
 export function say(text, ...parts) {
   const template = isJapanese && Object.hasOwn(JAPANESE, text) ? JAPANESE[text] : text;
   return parts.length ? filled(template, parts) : template;
@@ -23,15 +26,12 @@ export function say(text, ...parts) {
 
 export const joined = (...parts) => parts.filter(Boolean).join(" · ");
 
+// Of a measure as the service describes it, with the titles of its row in the table of measures.
 export function titleOf({ title, japanese_title, period, damping }) {
   if (!isJapanese) {
     return title;
   }
   return japanese_title + (period === null ? "" : ` ${period} 秒 (減衰 ${damping} %)`);
-}
-
-export function className(name) {
-  return isJapanese ? name.replace(/^([56])-$/, "$1弱").replace(/^([56])\+$/, "$1強") : name;
 }
 
 export const isNumber = (value) => typeof value === "number";
@@ -52,6 +52,11 @@ export function learnMeasures(byKind) {
 // A spectrum's name has its period, as in "sv_1.0".
 const measureNamed = (name) => measures[name] ?? measures[name.split("_")[0]] ?? { unit: "" };
 
+// An intensity is a logarithm already, and comes in classes. These are their names, lowest first.
+export const classNamesOf = (measure) => measureNamed(measure).classes?.names ?? [];
+
+export const isIntensity = (measure) => classNamesOf(measure).length > 0;
+
 export const unitOf = (measure) => measureNamed(measure).unit;
 
 export const shortName = (measure) => say(SHORT_NAMES[measure] ?? measure);
@@ -70,7 +75,7 @@ export function withUnit(measure, value) {
   // Cut, as the JMA does, so that the figure is never in a higher class than the one beside it.
   const tenths = (Math.floor(10 * reported) / 10).toFixed(1);
   return isJapanese && measure === "intensity"
-    ? `${tenths} (震度${className(name)})`
+    ? `${tenths} (震度${say(name)})`
     : `${tenths} (${name})`;
 }
 
