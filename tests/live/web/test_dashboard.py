@@ -245,6 +245,28 @@ def test_the_closest_zoom_shows_single_cells_over_the_users_tiles(tmp_path, page
     assert re.fullmatch(r"/\d+/\d+/\d+\.png", asked[0])
 
 
+def test_what_was_fitted_is_not_shown_as_stated(tmp_path, page):
+    def state(**facts):
+        assert server.http.put("/v1/events/e/earthquake", json=facts).status_code == 200
+
+    with Server(tmp_path) as server:
+        server.post(network(40, ("pga",)).assign(event="e"))
+        server.event("e")
+        state(lon=139.7, lat=35.68)
+        page.goto(server.url)
+        expect(page.locator("#legend")).to_contain_text("★ Epicentre")
+        assert not re.search(r"M\d", page.inner_text("#headline"))
+        assert re.search(r"M\d\.\d \(fitted to the readings\)", page.inner_text("#subline"))
+        assert "depth" not in page.inner_text("#subline")
+
+        ring = [[139.6, 35.6, 5], [139.7, 35.6, 5], [139.7, 35.7, 15], [139.6, 35.7, 15]]
+        state(magnitude=6.5, rupture={"type": "MultiPolygon", "coordinates": [[[*ring, ring[0]]]]})
+        expect(page.locator("#legend")).to_contain_text("Fault")
+        expect(page.locator("#legend")).to_contain_text("☆ Epicentre")
+        expect(page.locator("#headline")).to_contain_text("M6.5")
+        assert "fitted" not in page.inner_text("#subline")
+
+
 @pytest.fixture(scope="module")
 def shaken(tmp_path_factory):
     """A foreshock, and a mainshock in which the east falls silent."""

@@ -375,7 +375,7 @@ def _described(column: Column, is_estimate: bool) -> dict[str, Any]:
 
 
 def _source(state: EventState, of_trend: dict[str, Any] | None) -> dict[str, Any] | None:
-    """The earthquake as stated, or as fitted to the readings."""
+    """The earthquake as stated, with the rest as fitted. `is_fitted` is of its epicentre."""
     stated: dict[str, Any] = json.loads(state.earthquake or "{}")
     rupture = stated.pop("rupture", None)
     if rupture:  # each corner is a longitude, a latitude and a depth
@@ -383,7 +383,7 @@ def _source(state: EventState, of_trend: dict[str, Any] | None) -> dict[str, Any
     facts = (of_trend or {}) | stated
     if not facts:
         return None
-    return facts | {"is_fitted": not state.earthquake, "has_fault": bool(rupture)}
+    return facts | {"is_fitted": "lon" not in stated, "has_fault": bool(rupture)}
 
 
 def _outline_and_centre(

@@ -73,8 +73,9 @@ export function showEventHeading(event, view, backdrop, isPast) {
     showText("subline", event?.id ?? "");
     return;
   }
-  const { strongest, source } = view;
-  const stated = source && !source.is_fitted ? source : null;
+  // `source` has all that was stated, with the rest fitted to the readings.
+  const { strongest, source, earthquake: stated } = view;
+  const fittedMagnitude = isNumber(stated?.magnitude) ? null : source?.magnitude;
   const readings = strongest?.readings ?? [];
   const suspect = strongest?.suspect;
   const centre = isNumber(stated?.lon) ? stated : readings[0];
@@ -91,9 +92,7 @@ export function showEventHeading(event, view, backdrop, isPast) {
         `◆ ${say("suspect")} ${suspect.station}: ${withUnit(suspect.measure, suspect.value)}`,
       strongest && say("strongest at {}", readings[0].station),
       say("{} stations", whole(view.stations)),
-      source?.is_fitted &&
-        source.magnitude &&
-        `M${source.magnitude.toFixed(1)} (${say("fitted to the readings")})`,
+      fittedMagnitude && `M${fittedMagnitude.toFixed(1)} (${say("fitted to the readings")})`,
       isNumber(stated?.depth_km) && say("depth {} km", figure(stated.depth_km)),
       eventState(event ?? view),
       say("revision {}", view.revision),
