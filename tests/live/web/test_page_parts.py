@@ -1,9 +1,12 @@
+import asyncio
 import base64
 import io
 
+import httpx
 import numpy as np
 import pandas as pd
 import pytest
+from fastapi import FastAPI
 from PIL import Image
 
 import shakemesh as sm
@@ -16,7 +19,8 @@ from shakemesh.live.web.alert_board import AlertBoard
 from shakemesh.live.web.downloads import Downloads
 from shakemesh.live.web.event_page import EventPage
 from shakemesh.live.web.guard import tile_origin
-from shakemesh.live.web.page_routes import SharedAnswers
+from shakemesh.live.web.overview import Overview
+from shakemesh.live.web.page_routes import SharedAnswers, add_event_page, add_page
 from shakemesh.live.web.timeline import Timeline
 from twin import TOKYO, mapped, network
 
@@ -141,6 +145,58 @@ def test_the_pages_verdicts_and_peaks_are_those_of_the_routes(tmp_path):
         assert places["peaks"][index] == pytest.approx(peak, abs=1e-3)
     assert places["missing"][1] == {"count": 10, "names": ["E0", "E1", "E2"]}
     assert view["strongest"]["readings"][0]["value"] == pytest.approx(90)
+
+
+def page_routes_of(live):
+    """A function that gets one of them."""
+    app = FastAPI()
+    timeline = Timeline(live.pipeline)
+    add_page(app, live.pipeline, None, None, AlertBoard(live.pipeline), timeline)
+    add_event_page(app, live.pipeline, live.archive, timeline, live.pipeline.state_of)
+
+    async def get(route):
+        async with httpx.AsyncClient(transport=httpx.ASGITransport(app)) as client:
+            return (await client.get(f"http://localhost/v1/page/{route}")).json()
+
+    return lambda route: asyncio.run(get(route))
+
+
+def test_after_a_reload_each_verdict_is_still_beside_its_own_place(tmp_path):
+    live = watching(tmp_path, zones=zones_of(west=WEST, east=EAST))
+    get = page_routes_of(live)
+
+    def verdicts():
+        drawn = get("view?event=e")["places"]
+        backdrop = get("backdrop")
+        assert drawn["place_list"] == backdrop["place_list"]
+        listed = drawn["listed"] or backdrop["places"]
+        return {
+            place["name"]: VERDICTS[int(code)]
+            for place, code in zip(listed, drawn["codes"], strict=True)
+        }
+
+    live.send(lattice([90.0] * 10 + [20.0] * 20).assign(event="e"))
+    live.wait(70)
+    assert not live.state().open
+    assert verdicts() == {"west": "exceeded", "east": "below"}
+    live.reload(zones=zones_of(east=EAST, west=WEST))
+    assert verdicts() == {"west": "exceeded", "east": "below"}
+
+
+def test_a_backdrop_that_a_reload_overtakes_is_not_kept(tmp_path, monkeypatch):
+    live = watching(tmp_path, zones=zones_of(west=WEST))
+    get = page_routes_of(live)
+    make_backdrop = Overview.backdrop
+
+    def overtaken(overview):
+        backdrop = make_backdrop(overview)
+        live.reload(zones=zones_of(east=EAST))
+        return backdrop
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Overview, "backdrop", overtaken)
+        get("backdrop")
+    assert [place["name"] for place in get("backdrop")["places"]] == ["east"]
 
 
 def test_the_timeline_has_each_shock_and_a_suspect_gives_none_its_size(tmp_path):

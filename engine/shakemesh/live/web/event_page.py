@@ -180,8 +180,10 @@ class EventPage:
         if is_named.any():
             around = places.around(findings.stations, keep=False)
             missing = findings.missing_by_place(around, np.flatnonzero(is_named).tolist())
+        maps = self._pipeline.maps  # taken once, since a reload replaces it
         return {
-            "listed": None if places is self._pipeline.places else described_places(places),
+            "place_list": maps.place_list,
+            "listed": None if places is maps.places else described_places(places),
             "codes": verdict_codes(findings),
             "peaks": peaks.round(_DECIMALS).tolist(),
             "missing": {

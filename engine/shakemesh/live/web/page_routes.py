@@ -3,14 +3,13 @@
 All open pages share their answers, which are made no more often than the service can afford. Each
 is kept with the version of the data that it was made from. After making one, the service rests for
 a multiple of the CPU time that it took, and meanwhile gives out the kept answers even if they are
-outdated. An answer that has never been made is made at once.
+outdated. An answer that has never been made is made at once, and so is every one after a reload.
 """
 
 import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,7 +23,6 @@ from shakemesh.live.events.state import EventState
 from shakemesh.live.health import Health
 from shakemesh.live.pipeline import Notice, Pipeline
 from shakemesh.live.store.archive import Archive
-from shakemesh.live.telemetry import to_json
 from shakemesh.live.web.alert_board import AlertBoard
 from shakemesh.live.web.event_page import EventPage
 from shakemesh.live.web.overview import Overview
@@ -62,6 +60,7 @@ class SharedAnswers:
         self._kept: OrderedDict[Hashable, _Kept] = OrderedDict()
         self._clock = clock
         self._lock = threading.Lock()
+        self._reloads = 0
         self._rest_ends_s = 0.0
         self._work_clock = work_clock  # CPU time, so waiting for the compute loop earns no rest
         self._waiting: dict[Hashable, float] = {}  # when each outdated one was last asked for
@@ -69,6 +68,7 @@ class SharedAnswers:
     def get(self, key: Hashable, version: Hashable, make: Callable[[], Any]) -> bytes:
         """The answer for `key`, as JSON. A kept one is outdated once `version` differs."""
         with self._lock:
+            key = self._reloads, key
             now_s = self._clock()
             kept = self._kept.get(key)
             if kept and (kept.version == version or not self._is_its_turn(key, now_s)):
@@ -86,6 +86,11 @@ class SharedAnswers:
                 self._waiting.pop(oldest, None)
             return answer
 
+    def hear(self, notice: Notice) -> None:
+        """No answer outlives a reload: it may give verdicts in the order of the old places."""
+        if notice.kind == "reloaded":
+            self._reloads += 1
+
     def _is_its_turn(self, key: Hashable, now_s: float) -> bool:
         """The oldest that is still asked for goes first, so that no page starves another."""
         self._waiting[key] = now_s
@@ -93,6 +98,12 @@ class SharedAnswers:
             return False
         wanted = [x for x, asked_s in self._waiting.items() if now_s - asked_s < _STILL_WANTED_S]
         return key == min(wanted, key=lambda other: self._kept[other].made_s)
+
+
+def _shared_answers(pipeline: Pipeline) -> SharedAnswers:
+    answers = SharedAnswers()
+    pipeline.listeners.append(answers.hear)
+    return answers
 
 
 class TileServer(NamedTuple):
@@ -114,26 +125,25 @@ def add_page(
     app.mount("/static/leaflet", StaticFiles(directory=leaflet))
     app.mount("/static", StaticFiles(directory=_DASHBOARD))
     overview = Overview(pipeline, board, timeline)
-    overviews = SharedAnswers()
-    networks = SharedAnswers()
+    # Each kind has its own turns, so that a slow one holds up no other.
+    backdrops = _shared_answers(pipeline)
+    overviews = _shared_answers(pipeline)
+    networks = _shared_answers(pipeline)
     urgent_notices = 0  # how many have come that a page must show at once, such as alerts
 
     def count_notice(notice: Notice) -> None:
         nonlocal urgent_notices
         if notice.kind not in ("revision", "provisional"):
             urgent_notices += 1
-        if notice.kind == "reloaded":
-            backdrop_text.cache_clear()
 
     pipeline.listeners.append(count_notice)
 
-    @cache
-    def backdrop_text() -> bytes:
+    def make_backdrop() -> dict[str, Any]:
         portfolio = pipeline.config.portfolio
         setup: dict[str, Any] = {"tiles": tiles._asdict() if tiles else None, "impact": None}
         if portfolio:
             setup["impact"] = {"assets": bool(portfolio.matched), "zones": bool(portfolio.zones)}
-        return to_json(overview.backdrop() | setup).encode()
+        return overview.backdrop() | setup
 
     @app.get("/")
     async def dashboard() -> Response:
@@ -141,7 +151,7 @@ def add_page(
 
     @app.get("/v1/page/backdrop")
     def backdrop() -> Response:
-        return _json_response(backdrop_text())
+        return _json_response(backdrops.get("backdrop", version=None, make=make_backdrop))
 
     @app.get("/v1/page/overview")
     def events_and_status() -> Response:
@@ -172,7 +182,7 @@ def add_event_page(
 ) -> None:
     """The routes of one event's map."""
     page = EventPage(pipeline, archive, timeline)
-    answers = SharedAnswers()
+    answers = _shared_answers(pipeline)
 
     def shared(
         make: Callable[..., Any], event: str, measure: str, revision: int | None, *more: Any

@@ -217,6 +217,9 @@ async function updateView() {
     return;
   }
   const view = { ...(await get("view", asked())), wanted };
+  if (view.places.place_list !== map.backdrop.place_list) {
+    return; // its verdicts are in another order, and `updateOverview` will load the page again
+  }
   // The service may give the same shared answer again, and the operator may have chosen another.
   const isTheSame =
     isViewAsAsked() && known.view.revision === view.revision && known.view.open === view.open;
