@@ -472,19 +472,141 @@ paths:
       security: []
       responses:
         "200": {description: The page., content: {text/html: {}}}
-  /v1/page/backdrop: {get: {tags: [dashboard], summary: "Shores, towns and places"}}
-  /v1/page/overview: {get: {tags: [dashboard], summary: "Events, verdicts and the status"}}
-  /v1/page/network: {get: {tags: [dashboard], summary: The stations' health}}
-  /v1/page/alerts: {get: {tags: [dashboard], summary: The alerts that have changed}}
-  /v1/page/view: {get: {tags: [dashboard], summary: "One revision's picture, stations and places"}}
-  /v1/page/detail: {get: {tags: [dashboard], summary: A part of the picture}}
-  /v1/page/cell: {get: {tags: [dashboard], summary: One cell}}
-  /v1/page/station: {get: {tags: [dashboard], summary: One station}}
-  /v1/page/impact: {get: {tags: [dashboard], summary: The impact of a recent revision}}
+  /v1/page/backdrop:
+    get:
+      tags: [dashboard]
+      summary: Get what changes only in a reload
+      responses:
+        "200":
+          description: Shores, towns and places.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PageBackdrop"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/page/overview:
+    get:
+      tags: [dashboard]
+      summary: Get the events, their latest verdicts and the status
+      responses:
+        "200":
+          description: The overview.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PageOverview"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/page/network:
+    get:
+      tags: [dashboard]
+      summary: List the stations' health
+      responses:
+        "200":
+          description: Every station that is listed or has reported, by name.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PageNetwork"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/page/alerts:
+    get:
+      tags: [dashboard]
+      summary: List an event's alerts that have changed
+      parameters:
+        - $ref: "#/components/parameters/page_event"
+        - {name: cursor, in: query, schema: {type: string}, description: That of the last answer. Without it all are listed.}
+      responses:
+        "200":
+          description: With those of the events that were joined to it. An unknown event has none.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PageAlerts"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/page/view:
+    get:
+      tags: [dashboard]
+      summary: Get one revision's picture, stations and places
+      parameters:
+        - $ref: "#/components/parameters/page_event"
+        - $ref: "#/components/parameters/page_measure"
+        - $ref: "#/components/parameters/revision"
+      responses:
+        "200":
+          description: The view.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PageView"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/page/detail:
+    get:
+      tags: [dashboard]
+      summary: Get the picture of a part of the map
+      parameters:
+        - $ref: "#/components/parameters/page_event"
+        - {name: west, in: query, required: true, schema: {type: number}, description: "The box's edge, in degrees east."}
+        - {name: south, in: query, required: true, schema: {type: number}, description: "The box's edge, in degrees north."}
+        - {name: east, in: query, required: true, schema: {type: number}, description: "The box's edge, in degrees east."}
+        - {name: north, in: query, required: true, schema: {type: number}, description: "The box's edge, in degrees north."}
+        - $ref: "#/components/parameters/page_measure"
+        - $ref: "#/components/parameters/revision"
+      responses:
+        "200":
+          description: The picture.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PageDetail"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/page/cell:
+    get:
+      tags: [dashboard]
+      summary: Get the cell at a position
+      description: A position outside the mesh gets 400.
+      parameters:
+        - $ref: "#/components/parameters/page_event"
+        - $ref: "#/components/parameters/lon"
+        - $ref: "#/components/parameters/lat"
+        - $ref: "#/components/parameters/page_measure"
+        - $ref: "#/components/parameters/revision"
+      responses:
+        "200":
+          description: The cell.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PageCell"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/page/station:
+    get:
+      tags: [dashboard]
+      summary: Get a station's latest reports
+      parameters:
+        - {name: name, in: query, required: true, schema: {type: string}, description: The station's id.}
+        - {name: event, in: query, schema: {type: string}, description: "Only its reports in this event. By default, those in any."}
+        - $ref: "#/components/parameters/page_measure"
+        - $ref: "#/components/parameters/revision"
+      responses:
+        "200":
+          description: Its lists are empty if it has no recent report.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PageStation"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/page/impact:
+    get:
+      tags: [dashboard]
+      summary: Count people and damage, for a recent revision
+      parameters:
+        - $ref: "#/components/parameters/page_event"
+        - $ref: "#/components/parameters/revision"
+      responses:
+        "200":
+          description: "As `/v1/events/{event}/impact`, but it may be of an older revision than the latest."
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Impact"}
+        default: {$ref: "#/components/responses/Refusal"}
 
 tags:
   - name: dashboard
-    description: The routes under `/v1/page/` are the dashboard's own. Their fields may change in any release, and are not given here.
+    description: |
+      The routes under `/v1/page/` serve the bundled page, and are no contract: they and their fields
+      may change in any release. All open pages share their answers, which may be some seconds old.
 
 components:
   securitySchemes:
@@ -501,6 +623,8 @@ components:
     station: {name: station, in: query, required: true, schema: {type: string}, description: The station's id.}
     by: {name: by, in: query, required: true, schema: {type: string, maxLength: 128}, description: The person's name.}
     way: {name: way, in: query, required: true, schema: {type: string}, description: "`webhook`, `mqtt`, or a recipient's name."}
+    page_event: {name: event, in: query, required: true, schema: {type: string}, description: The event's id.}
+    page_measure: {name: measure, in: query, schema: {type: string}, description: "The one to show. By default, or if the map lacks it, the one that alerts go by."}
     table: {name: ending, in: path, required: true, schema: {enum: [csv, geojson]}, description: The format.}
 
   headers:
@@ -1042,3 +1166,329 @@ components:
       patternProperties:
         "^repairs(_low|_high)?$": {type: number, description: A pipe's number of repairs.}
         "^p_": {type: number, description: "The probability of a state, from 0 to 1: `p_moderate`, `p_moderate_or_worse`, and that with `_low` and `_high`."}
+
+    # The rest are the dashboard's own, and are no contract.
+
+    PageBackdrop:
+      required: [bbox, around, mesh, cell_m, shores, towns, credit, place_list, places, measures, tiles, impact]
+      properties:
+        bbox: {$ref: "#/components/schemas/PageBox", description: "The mesh's, cut at 85° of latitude."}
+        around: {$ref: "#/components/schemas/PageBox", description: What the shores and the towns cover.}
+        mesh: {type: string, description: "The mesh, in words."}
+        cell_m: {type: number, description: "The side of a square with a cell's mean area, in m."}
+        shores:
+          type: array
+          description: To be painted in this order.
+          items:
+            required: [land, geometry]
+            properties:
+              land: {type: boolean, description: "Land is inside it, and not a lake."}
+              geometry: {description: GeoJSON.}
+        towns:
+          type: array
+          description: Up to 1,500; those within `bbox` first, and then the largest. It is empty without the `towns` extra.
+          items:
+            required: [name, japanese_name, lon, lat, population]
+            properties:
+              name: {type: string, description: In Latin letters.}
+              japanese_name: {type: string, description: "The same as `name`, if it has none."}
+              lon: {type: number, description: Degrees east.}
+              lat: {type: number, description: Degrees north.}
+              population: {type: integer, description: People.}
+        credit: {type: string, description: For the shores and the towns.}
+        place_list: {type: integer, description: The number of this list of places. A reload that changes them gives another.}
+        places: {type: array, items: {$ref: "#/components/schemas/PagePlace"}, description: "The zones, and then the facilities."}
+        measures:
+          description: "Every kind of measure, by name, such as `si` or `sv`."
+          additionalProperties:
+            description: How its values are written.
+            required: [unit]
+            properties:
+              unit: {type: string, description: Empty for an intensity.}
+              classes:
+                description: Only of an intensity.
+                required: [names, starts, rounding]
+                properties:
+                  names: {type: array, items: {type: string}, description: The lowest first.}
+                  starts: {type: array, items: {type: number}, description: Of each class but the lowest.}
+                  rounding: {type: number, description: A value this far under a start is in that class.}
+        tiles:
+          type: [object, "null"]
+          description: Null without `--tiles`.
+          required: [url, credit]
+          properties:
+            url: {type: string, description: From `--tiles`.}
+            credit: {type: string, description: From `--credit`.}
+        impact:
+          type: [object, "null"]
+          description: Null without `--population` or `--assets`.
+          required: [assets, zones]
+          properties:
+            assets: {type: boolean, description: There are assets to rank.}
+            zones: {type: boolean, description: There are zones to rank.}
+
+    PageBox:
+      description: West, south, east and north, in degrees.
+      type: array
+      items: {type: number}
+      minItems: 4
+      maxItems: 4
+
+    PagePosition:
+      description: Degrees east, and degrees north.
+      type: array
+      items: {type: number}
+      minItems: 2
+      maxItems: 2
+
+    PagePlace:
+      required: [kind, name, measure, threshold, lon, lat]
+      properties:
+        kind: {enum: [zone, facility], description: From `--zones` or from `--at`.}
+        name: {type: string, description: Unique within its kind.}
+        measure: {type: string, description: That of its threshold.}
+        threshold: {type: [number, "null"], description: In the measure's unit.}
+        lon: {type: [number, "null"], description: "Of a facility, or of a point inside a zone, in degrees east."}
+        lat: {type: [number, "null"], description: "The same, in degrees north."}
+        geometry: {description: "A zone's outline, simplified, as GeoJSON."}
+        zone: {type: [integer, "null"], description: "A facility's: the index in this list of the first zone that holds it, if one does."}
+
+    PageCodes:
+      description: A digit for each place, in their order. It is the index of its verdict among those of `Place`, so 0 is `exceeded`.
+      type: string
+      pattern: "^[0-7]*$"
+
+    PageOverview:
+      required: [events, pending, alerts_version, verdicts, place_list, status]
+      properties:
+        events: {type: array, items: {$ref: "#/components/schemas/PageEvent"}, description: "The latest 50, and then older ones that have pending alerts."}
+        pending:
+          description: The alerts that are neither acknowledged nor withdrawn, by the id of each event that has any.
+          additionalProperties:
+            description: Those of one event.
+            required: [count, latest]
+            properties:
+              count: {type: integer, description: How many.}
+              latest: {type: integer, description: The highest of their numbers.}
+        alerts_version: {type: string, description: "When it differs, `/v1/page/alerts` may have news."}
+        verdicts:
+          description: By the id of each event that is in memory.
+          additionalProperties:
+            description: Its latest.
+            required: [revision, codes]
+            properties:
+              revision: {type: integer, description: The one that they are of.}
+              codes: {$ref: "#/components/schemas/PageCodes"}
+        place_list: {type: integer, description: The backdrop's that `codes` go by.}
+        status: {$ref: "#/components/schemas/Status", description: As `/v1/status` gives it.}
+
+    PageEvent:
+      allOf: [$ref: "#/components/schemas/Event"]
+      required: [is_routine, began, shocks]
+      properties:
+        is_routine: {type: boolean, description: Nothing in it passed the trigger.}
+        began: {type: string, format: date-time, description: "When its first shock began; if it has none, when it was updated."}
+        shocks:
+          type: array
+          description: The earliest first. It is empty until the event has been in memory in this run.
+          items:
+            required: [time, measure, is_estimate, value]
+            properties:
+              time: {type: string, format: date-time, description: When the first station felt it.}
+              measure: {type: string, description: "The first that a place is judged by, or else `si`."}
+              is_estimate: {type: boolean, description: The measure is estimated from others.}
+              value: {type: [number, "null"], description: "Its highest reading, in the measure's unit."}
+
+    PageNetwork:
+      type: array
+      items:
+        type: array
+        minItems: 5
+        maxItems: 5
+        prefixItems:
+          - {type: string, description: The station's id.}
+          - {type: [number, "null"], description: Degrees east.}
+          - {type: [number, "null"], description: Degrees north.}
+          - {enum: [working, wrong clock, silent, never heard, out of service], description: Its health.}
+          - {type: [integer, "null"], description: "When it was last heard, in s since 1970."}
+
+    PageAlerts:
+      required: [alerts, is_whole, cursor]
+      properties:
+        alerts: {type: array, items: {$ref: "#/components/schemas/PageAlert"}, description: The one that changed last comes first.}
+        is_whole: {type: boolean, description: "These replace all earlier ones, as after a restart or a joining of events."}
+        cursor: {type: string, description: For the next request.}
+
+    PageAlert:
+      description: A part of `Alert`. What is not known, or what release 0.1 did not journal, is left out.
+      required: [number, event, revision, time, drill, kind, name, measure, threshold, value]
+      properties:
+        number: {type: integer, description: The alert's.}
+        event: {type: string, description: The id of the event that it fired in.}
+        revision: {type: integer, description: The one of that event that made it.}
+        time: {type: string, format: date-time, description: When it was made.}
+        drill: {type: boolean, description: Whether its event is a drill.}
+        kind: {enum: [zone, facility], description: Of its place.}
+        name: {type: string, description: Of its place.}
+        measure: {type: string, description: That of the threshold.}
+        threshold: {type: number, description: In the measure's unit.}
+        value: {type: [number, "null"], description: In the measure's unit.}
+        estimated: {type: boolean, description: The measure is estimated from others.}
+        basis: {enum: [station, stations around, reports settled], description: What supports it.}
+        station: {type: string, description: The nearest of those that it rests on.}
+        distance_km: {type: number, description: "To that station, in km."}
+        probability: {type: number, description: "With `--uncertainty`: the chance, from 0 to 1, that the threshold is exceeded."}
+        follows: {type: integer, description: "The number of this place's last alert in the event, if it had one."}
+        suspect: {const: true, description: Only if it rests on a station that its neighbours contradict.}
+        acknowledged:
+          description: Once it is.
+          allOf: [$ref: "#/components/schemas/Acknowledgement"]
+        withdrawn:
+          description: Once it is.
+          required: [time, value]
+          properties:
+            time: {type: string, format: date-time, description: When the withdrawal was made.}
+            value: {type: [number, "null"], description: "The place's value then, in the measure's unit."}
+
+    PageView:
+      description: The event's `revision`, `stations`, `updated` and `earthquake` are those of the revision that is shown, and its `warnings` include the map's.
+      allOf: [$ref: "#/components/schemas/Event"]
+      required: [measure, image, bbox, legend, measures, source, strongest, places, stations_table]
+      properties:
+        measure: {type: [string, "null"], description: "The one that is drawn. It is null, like `image` and `legend`, if no station is in the map."}
+        image: {$ref: "#/components/schemas/PageImage"}
+        bbox: {$ref: "#/components/schemas/PageBox", description: What the image covers.}
+        legend:
+          type: [object, "null"]
+          description: The image's colours.
+          required: [colours, labels, has_classes, marks, unknown]
+          properties:
+            colours: {type: array, items: {type: string}, description: "Of each band, the lowest first, such as `#F7F9F4`."}
+            labels: {type: array, items: {type: string}, description: "Each band's class, or else the value at which it starts."}
+            has_classes: {type: boolean, description: The labels are classes of an intensity.}
+            marks:
+              type: array
+              description: The commonest thresholds on this measure; up to three.
+              items:
+                required: [band, value]
+                properties:
+                  band: {type: integer, description: The index of its colour.}
+                  value: {type: number, description: In the measure's unit.}
+            unknown: {type: [string, "null"], description: The colour of ground whose shaking is not yet known; null if there is none.}
+        measures: {type: array, items: {$ref: "#/components/schemas/PageMeasure"}, description: Those of the map.}
+        source:
+          type: [object, "null"]
+          description: What was stated of the earthquake, with the rest as the trend fitted it. It is null with neither.
+          allOf: [$ref: "#/components/schemas/Hypocentre"]
+          required: [is_fitted, has_fault]
+          properties:
+            level: {enum: [fault, hypocentre, fitted], description: How much the trend was told.}
+            outlines: {type: array, items: {type: array, items: {$ref: "#/components/schemas/PagePosition"}}, description: "The corners of each plane of the fault, or of a likely rupture."}
+            is_fitted: {type: boolean, description: The epicentre was not stated.}
+            has_fault: {type: boolean, description: The outlines were stated.}
+        strongest:
+          type: [object, "null"]
+          description: The highest peaks, under either `--hold`. It is null if no station is used.
+          required: [readings, suspect, shock_time]
+          properties:
+            readings: {type: array, items: {$ref: "#/components/schemas/PageReading"}, description: "Of the measure that alerts go by, and then of each intensity. Suspect stations do not count."}
+            suspect:
+              description: A suspect station that reads higher than the first of those; else null.
+              oneOf:
+                - type: "null"
+                - $ref: "#/components/schemas/PageReading"
+            shock_time: {type: [string, "null"], format: date-time, description: When the strongest shock began at the first one's station.}
+        places:
+          description: In the order of the backdrop's `places`, or else of `listed`.
+          required: [place_list, listed, codes, peaks, missing]
+          properties:
+            place_list: {type: integer, description: The backdrop's that these go with.}
+            listed: {type: [array, "null"], items: {$ref: "#/components/schemas/PagePlace"}, description: "The revision's own places, if it was judged before they changed or comes from a saved map; else null."}
+            codes: {$ref: "#/components/schemas/PageCodes"}
+            peaks: {type: array, items: {type: [number, "null"]}, description: "A zone's highest cell or station, or a facility's value, in its threshold's unit."}
+            missing:
+              description: By the index of each silent place or exceeded zone that has missing stations of its own.
+              additionalProperties:
+                description: Those stations.
+                required: [count, names]
+                properties:
+                  count: {type: integer, description: How many.}
+                  names: {type: array, items: {type: string}, description: The first three.}
+        stations_table:
+          description: The event's stations, with those that are missing. Each field is a column.
+          required: [station, status, reason, lon, lat, value, band]
+          properties:
+            station: {type: array, items: {type: string}, description: Their ids.}
+            status: {type: array, items: {enum: [used, suspect, lower bound, dropped, excluded, set aside, awaited, silent]}, description: "As in `EventStation`, but a `lower bound` is a status here, and one that the next shock has yet to reach is `awaited`."}
+            reason: {type: array, items: {type: string}, description: For that status; else empty.}
+            lon: {type: array, items: {type: [number, "null"]}, description: Degrees east.}
+            lat: {type: array, items: {type: [number, "null"]}, description: Degrees north.}
+            value: {type: array, items: {type: [number, "null"]}, description: Their readings of the measure that is drawn.}
+            band: {type: array, items: {type: integer}, description: The index of each reading's colour; -1 for none.}
+
+    PageImage:
+      description: A PNG in Web Mercator, as a data URL. It is transparent where the map has no value.
+      type: [string, "null"]
+      pattern: "^data:image/png;base64,"
+
+    PageMeasure:
+      required: [name, kind, group, title, japanese_title, unit, period, damping, is_estimate]
+      properties:
+        name: {type: string, description: Such as `si` or `sv_1.0_h5`.}
+        kind: {type: string, description: "Its key in the backdrop's `measures`, such as `sv`."}
+        group: {type: string, description: "What the periods of one spectrum share, such as `sv_h5`."}
+        title: {type: string, description: "In English, with any period and damping."}
+        japanese_title: {type: string, description: Without those.}
+        unit: {type: string, description: Empty for an intensity.}
+        period: {type: [number, "null"], description: "A spectrum's, in s."}
+        damping: {type: [number, "null"], description: "A spectrum's, in %."}
+        is_estimate: {type: boolean, description: It is estimated from other measures.}
+
+    PageReading:
+      type: object
+      required: [station, lon, lat, measure, value, is_estimate]
+      properties:
+        station: {type: string, description: Its id.}
+        lon: {type: number, description: Degrees east.}
+        lat: {type: number, description: Degrees north.}
+        measure: {type: string, description: Its name.}
+        value: {type: number, description: In the measure's unit.}
+        is_estimate: {type: boolean, description: It is estimated from another measure.}
+
+    PageDetail:
+      description: If no station is in the map, it has only `image`, which is null.
+      required: [image]
+      dependentRequired: {bbox: [revision], revision: [bbox]}
+      properties:
+        image: {$ref: "#/components/schemas/PageImage"}
+        bbox: {$ref: "#/components/schemas/PageBox", description: As it was asked for.}
+        revision: {type: integer, description: The one that is drawn.}
+
+    PageCell:
+      required: [values, outline, measure, is_unknown, revision]
+      properties:
+        values: {$ref: "#/components/schemas/Cell", description: "As `/v1/events/{event}/at` gives them."}
+        outline: {type: array, items: {$ref: "#/components/schemas/PagePosition"}, description: Its four corners.}
+        measure: {type: [string, "null"], description: The one that `sigma` and `amplification` are of.}
+        sigma: {type: [number, "null"], description: "The standard deviation of the value's natural logarithm, or of an intensity itself. It is left out for a cell with no value, and for a saved map."}
+        amplification: {type: [number, "null"], description: "A factor, or an intensity's increment. It is left out likewise, and for a measure that has none of its own."}
+        is_unknown: {type: boolean, description: "Its shaking is not yet known, so the picture is grey there."}
+        revision: {type: integer, description: The one that the values are of.}
+
+    PageStation:
+      required: [measures, values, measure, history, faults]
+      properties:
+        measures: {type: array, items: {$ref: "#/components/schemas/PageMeasure"}, description: Those that its reports give.}
+        values: {$ref: "#/components/schemas/Readings", description: "Those that the event's map uses, or else those of its last report."}
+        measure: {type: [string, "null"], description: "The one that `history` is of: that asked for if the station has it, or else its first."}
+        history:
+          type: array
+          description: Up to 60 reports, the latest last.
+          items:
+            type: array
+            minItems: 2
+            maxItems: 2
+            prefixItems:
+              - {type: string, format: date-time, description: The report's time.}
+              - {type: [number, "null"], description: In the measure's unit.}
+        faults: {type: array, items: {type: string}, description: Those of its waveforms in the last hour.}

@@ -4,6 +4,8 @@ import json
 import re
 import threading
 from contextlib import suppress
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from unittest.mock import MagicMock
 
@@ -12,7 +14,7 @@ import pandas as pd
 import pytest
 import yaml
 from fastapi import FastAPI
-from jsonschema import Draft202012Validator
+from jsonschema import Draft202012Validator, ValidationError
 from openapi_spec_validator import OpenAPIV31SpecValidator
 
 import shakemesh as sm
@@ -37,8 +39,8 @@ OPERATIONS = {
     for method, operation in item.items()
     if method != "parameters"
 }
-PUBLIC = {key: each for key, each in OPERATIONS.items() if not key[1].startswith("/v1/page/")}
-STREAM = PUBLIC["GET", "/v1/stream"]["responses"]["200"]["content"]["text/event-stream"]["x-events"]
+STREAM_CONTENT = OPERATIONS["GET", "/v1/stream"]["responses"]["200"]["content"]
+STREAM = STREAM_CONTENT["text/event-stream"]["x-events"]
 VALIDATOR = Draft202012Validator(DOCUMENT, format_checker=Draft202012Validator.FORMAT_CHECKER)
 TOKEN = "a token of enough length"
 
@@ -119,12 +121,13 @@ class CheckedClient:
         answer = self._server.http.request(method, url, json=body, **options)
         assert answer.status_code == status, answer.text
         # The longest first, since an event's id could be taken to hold the rest.
-        for path in sorted((path for m, path in PUBLIC if m == method), key=len, reverse=True):
+        paths = [path for m, path in OPERATIONS if m == method]
+        for path in sorted(paths, key=len, reverse=True):
             if re.fullmatch(re.sub(r"{\w+}", "[^/]+", path), answer.url.path):
                 break
         else:
             pytest.fail(f"{line} is not documented")
-        operation = PUBLIC[method, path]
+        operation = OPERATIONS[method, path]
         if body is not None and answer.is_success:
             sent = operation["requestBody"]["content"]["application/json"]["schema"]
             VALIDATOR.evolve(schema=sent).validate(body)
@@ -178,7 +181,7 @@ def test_the_document_is_sound_and_describes_every_field():
 
 
 def test_it_has_every_verdict_and_format_and_every_measure_with_its_unit():
-    download = PUBLIC["GET", "/v1/events/{event}/map.{ending}"]
+    download = OPERATIONS["GET", "/v1/events/{event}/map.{ending}"]
     endings = download["parameters"][0]["schema"]["enum"]
     assert dict(zip(endings, download["responses"]["200"]["content"], strict=True)) == _MEDIA
     assert SCHEMAS["Place"]["properties"]["verdict"]["enum"] == [*VERDICTS, "withdrawn"]
@@ -206,7 +209,7 @@ def test_it_has_the_routes_and_parameters_of_the_app_and_no_others(monkeypatch):
         return {x["name"]: x for x in map(resolved, parameters) if x["in"] != "header"}
 
     of_app = app.openapi()["paths"]
-    for (method, path), operation in PUBLIC.items():
+    for (method, path), operation in OPERATIONS.items():
         shared = DOCUMENT["paths"][path].get("parameters", [])
         documented = by_name(shared + operation.get("parameters", []))
         taken = by_name(of_app.get(path, {}).get(method.lower(), {}).get("parameters", []))
@@ -216,7 +219,7 @@ def test_it_has_the_routes_and_parameters_of_the_app_and_no_others(monkeypatch):
             assert parameter["description"]
             assert parameter["schema"].get("default") == (None if default == "" else default)
             # `by` defaults to nothing, so that its absence gets a refusal in plain words.
-            assert parameter.get("required", False) == (taken[name]["required"] or default == "")
+            assert parameter.get("required", False) == (taken[name]["required"] or name == "by")
 
 
 def test_an_answer_with_a_field_too_many_is_caught():
@@ -264,6 +267,22 @@ def at_rest(client, ring):
     until(lambda: client.ask("GET /v1/status")["inputs"]["seedlink"].get("faults"))
     client.send(timed(lattice(100)[:1], [0], now() - pd.Timedelta(days=1)))
     client.hear("unconfirmed")
+    for route in ("backdrop", "overview", "network", "station?name=A0", "station?name=F4"):
+        client.ask(f"GET /v1/page/{route}")
+
+
+def as_a_page_shows(client, event):
+    """The revision is named, since a shared answer for the latest one may be some seconds old."""
+    revision = client.ask(f"GET /v1/events/{event}")["revision"]
+    asked = f"event={event}&revision={revision}"
+    for route in (
+        "overview",
+        f"alerts?event={event}",
+        f"view?{asked}",
+        f"detail?{asked}&west=139.6&south=35.6&east=139.7&north=35.7",
+        f"station?{asked}&name=A0",
+    ):
+        client.ask(f"GET /v1/page/{route}")
 
 
 def an_earthquake_that_silences_the_east(client):
@@ -274,6 +293,7 @@ def an_earthquake_that_silences_the_east(client):
     client.send(stations[10:20], si=20)
     alert = client.hear("alert", name="west")
     client.hear("silent", name="east")
+    as_a_page_shows(client, "e")
     for route in (
         "",
         "/zones",
@@ -292,6 +312,7 @@ def an_earthquake_that_silences_the_east(client):
     client.send(stations[2:3], si=400, correction=True)
     assert "follows" in client.hear("alert", name="west", suspect=True)
     client.ask("GET /v1/events/e/alerts")
+    as_a_page_shows(client, "e")
 
 
 def what_operators_do(client):
@@ -302,6 +323,7 @@ def what_operators_do(client):
     stated |= {"kind": "crustal", "time": "2024-04-01T19:24:00Z"}
     stated["rupture"] = {"type": "MultiPolygon", "coordinates": [[[*ring, ring[0]]]]}
     client.ask("PUT /v1/events/e/earthquake", body=stated)
+    as_a_page_shows(client, "e")
     client.ask("DELETE /v1/events/e/earthquake")
     client.ask("POST /v1/outbox/test", 202)
     until(lambda: len({entry["way"] for entry in client.ask("GET /v1/outbox")["parked"]}) == 2)
@@ -311,6 +333,7 @@ def what_operators_do(client):
 
 def downloads(client):
     until(lambda: client.ask("GET /v1/events/e/impact")["repairs"])
+    client.ask("GET /v1/page/impact?event=e")
     for name in ("impact.csv", "impact.geojson", "assets.csv", "assets.geojson"):
         client.ask(f"GET /v1/events/e/{name}")
     client.ask("GET /v1/events/e/map.csv")
@@ -318,13 +341,45 @@ def downloads(client):
 
 def rarer_readings(client):
     """A wrong clock, and the other measures, from which SI is estimated."""
-    others = {"pgv": 90, "psi": 50, "duration_p": 20, "power": 1e4, "drill": False}
+    others = {"pgv": 90, "psi": 50, "duration_p": 20, "power": 1e4, "sa_1.0": 500, "drill": False}
     ahead_s = [0] * 29 + [3600]
     client.send(timed(lattice().drop(columns="si"), ahead_s, now()), **others)
     event = client.hear("alert", name="east", estimated=True)["event"]
     until(lambda: any(x["clock_ahead_s"] for x in client.ask(f"GET /v1/events/{event}/stations")))
     for path in ("/v1/status", "/v1/stations", "/v1/events"):
         client.ask(f"GET {path}")
+    as_a_page_shows(client, event)
+
+
+def a_revision_from_before_the_places_changed(client, folder):
+    zones_file(folder / "zones.json", ("west", WEST, {}))
+    (folder / "at.csv").write_text("name,lon,lat\nin the west,139.62,35.7\n")
+    client.ask("POST /v1/reload")
+    client.ask("GET /v1/page/backdrop")
+    assert client.ask("GET /v1/page/view?event=e&revision=1")["places"]["listed"]
+
+
+def a_field_more_or_less_is_caught(client):
+    """In the page's real answers, at the top and within."""
+    for route, schema, keys in (
+        ("backdrop", "PageBackdrop", ["tiles"]),
+        ("overview", "PageOverview", ["events", 0]),
+        ("alerts?event=e", "PageAlerts", []),
+        ("view?event=e", "PageView", ["legend"]),
+        ("detail?event=e&west=139.6&south=35.6&east=139.7&north=35.7", "PageDetail", []),
+        ("cell?event=e&lon=139.62&lat=35.7", "PageCell", ["values"]),
+        ("station?name=A0", "PageStation", ["measures", 0]),
+    ):
+        answer = client.ask(f"GET /v1/page/{route}")
+        for part in (answer, reduce(getitem, keys, answer)):
+            part["surplus"] = 1
+            with pytest.raises(AssertionError, match="surplus is not documented"):
+                client.check(answer, SCHEMAS[schema], route)
+            del part["surplus"]
+            name, value = part.popitem()
+            with pytest.raises(ValidationError, match=f"^'{name}' is a"):
+                client.check(answer, SCHEMAS[schema], route)
+            part[name] = value
 
 
 def refusals(client):
@@ -351,6 +406,7 @@ def test_real_answers_have_all_the_documented_fields_and_no_others(tmp_path):
             *("--mqtt", f"mqtt://127.0.0.1:{broker.port}", "--seedlink", ring.address),
             *("--webhook", webhook.url, "--notify", mail.url(), "--uncertainty"),
             *("--threshold", "si=60", "--hold", "peak", "--quiet", 3, "--max-stations", 40),
+            *("--tiles", "https://tiles.example/{z}/{x}/{y}.png"),  # only a browser would ask it
         ]
         with Server(tmp_path, *flags, SHAKEMESH_TOKEN=TOKEN) as server:
             server.http.timeout = 120
@@ -364,10 +420,12 @@ def test_real_answers_have_all_the_documented_fields_and_no_others(tmp_path):
             rarer_readings(client)
             refusals(client)
             client.hear("closed")
+            a_field_more_or_less_is_caught(client)
+            a_revision_from_before_the_places_changed(client, tmp_path)
 
     for name, body in list(client.streamed):
         client.check(body, STREAM[name], f"the stream's {name}")
     assert {name for name, _ in client.streamed} == set(STREAM)
-    assert client.answered == set(PUBLIC)
+    assert client.answered == set(OPERATIONS)
     unused = [where for where, x in documented_fields(DOCUMENT) if id(x) not in client.fields]
     assert unused == []
