@@ -16,7 +16,7 @@ import pandas as pd
 
 import shakemesh as sm
 from common import Scoreboard
-from shakemesh.validation.trials import schedule_trials
+from shakemesh.validation.protocols import schedule_trials
 
 PROTOCOLS = {"blackout": "blackout", "dense": "folds"}
 SHALLOW_KM = 30

@@ -62,6 +62,7 @@ SHOWN_BY = {
     "cli/loading.py:drawn_stations": ("calibrate", "validate"),
     "cli/scenarios.py": ("replay",),
     "cli/summaries.py": ("map",),
+    "core/repeats.py": ("map",),
     "core/screening.py": ("map",),
     "core/screening.py:check_rules": OF_READINGS,
     "core/screening.py:require_one_event": ("map", "replay"),

@@ -7,8 +7,8 @@ import shapely
 from scipy.spatial import KDTree
 
 import shakemesh as sm
+from shakemesh.earthquake.distances import Facets, LocalPlane, to_rectangles_km2, triangles_of
 from shakemesh.earthquake.earthquake import Earthquake
-from shakemesh.earthquake.rupture import Facets, LocalPlane, to_rectangles_km2, triangles_of
 from shakemesh.earthquake.source import UNKNOWNS, Source, TrialRuptures
 from twin import GEOD, xyz
 

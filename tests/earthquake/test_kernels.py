@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import shakemesh as sm
+from shakemesh.earthquake.distances import NEAR_KM, Facets, LocalPlane, directivity
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.earthquake.kernels import misfits
-from shakemesh.earthquake.rupture import NEAR_KM, Facets, LocalPlane, directivity
 from shakemesh.earthquake.source import UNKNOWNS, Source, TrialRuptures
 from shakemesh.earthquake.trend import (
     ABSORPTION,

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 import shakemesh as sm
 from pipelines import Live
 from shakemesh.geostatistics import patches
-from shakemesh.geostatistics.kriging import Clusters
+from shakemesh.geostatistics.clusters import Clusters
 from shakemesh.interpolation.options import Options
 from shakemesh.interpolation.outliers import robust_covariance
 from shakemesh.interpolation.state import MapState

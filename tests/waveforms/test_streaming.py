@@ -4,7 +4,8 @@ from scipy import signal
 
 import shakemesh as sm
 from shakemesh import waveforms
-from shakemesh.waveforms.streaming.meter import COLUMNS, Meter, Piece, joined
+from shakemesh.waveforms.streaming.channel import Piece
+from shakemesh.waveforms.streaming.meter import COLUMNS, Meter, joined
 from streams import TIME_S, quake, si_of
 
 TRIGGERS = np.r_[0.5, 5, 0.5, np.full(25, np.inf)]

@@ -27,8 +27,9 @@ from shakemesh.impact.places import Places
 from shakemesh.live.clients import bench, made_up_shaking
 from shakemesh.live.clients import made_up_shaking as shaking
 from shakemesh.live.clients.bench import LEAST_THROUGHPUT_SHARE
-from shakemesh.live.clients.earthquake_trial import STAGES, EarthquakeTrial, Result, play_earthquake
+from shakemesh.live.clients.earthquake_trial import EarthquakeTrial, Result, play_earthquake
 from shakemesh.live.clients.load import end_session
+from shakemesh.live.clients.trial_log import STAGES
 from shakemesh.live.limits import raise_file_limit
 from shakemesh.validation import reference_job as job
 from shakemesh.validation.latency import (

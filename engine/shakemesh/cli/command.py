@@ -1,6 +1,6 @@
 """Turning a function of Settings into a command: flags, help, warnings, summary and exit code.
 
-The help leaves out Python's types: Typer writes <bool> beside a switch, and <list[str]> by INPUT.
+`add_command` does that. The function returns a `Summary`, and may `say` how it is getting on.
 """
 
 import inspect
@@ -22,83 +22,6 @@ from shakemesh.cli.settings import Settings
 from shakemesh.cli.settings_file import flag_of, load_settings
 from shakemesh.core.errors import InputError, ShakemeshError, ShakemeshWarning, some_of
 from shakemesh.readers.tables.usage import Usage, collecting_usage
-
-# --------------------------------------------------------------------------------------------------
-# Readers speak of a table's settings by name. This says where a command's user sets them.
-
-
-# The words by which a message asks for each setting.
-_ASKS_FOR = {
-    "columns": r"columns setting|has no column(?! .*, which the settings name)|--column\b",
-    "units": r"units setting|--unit\b",
-    "crs": r"state (its|the table's) crs",
-    "encoding": r"state (its|the file's) encoding",
-    "decimal": r"state decimal",
-    "sheet": r"state the sheet",
-    "day_first": r"state day_first",
-}
-# How each is written: as a flag, and in TOML.
-_EXAMPLES = {
-    "columns": ("NAME=HEADER", '{NAME = "HEADER"}'),
-    "units": ("NAME=UNIT", '{NAME = "UNIT"}'),
-    "crs": ("EPSG:CODE", '"EPSG:CODE"'),
-    "encoding": ("NAME", '"NAME"'),
-    "decimal": ("MARK", '"MARK"'),
-    "sheet": ("NAME", '"NAME"'),
-    "day_first": ("true|false", ""),
-}
-_SIDE_TABLES = [
-    name.removesuffix("_table") for name in Settings.model_fields if name.endswith("_table")
-]
-
-
-def with_setting(message: str, settings: Settings | None, own_settings: set[str]) -> str:
-    """Flags such as --unit are the input's. Each other table has a section of the settings file."""
-    asked = next((key for key, words in _ASKS_FOR.items() if re.search(words, message)), None)
-    if not (asked and settings):
-        return message
-    as_flag, as_toml = _EXAMPLES[asked]
-    if _is_about(message, settings.input):
-        name = "input_crs" if asked == "crs" else asked
-        if name in own_settings and flag_of(name) not in message:
-            return f"{message}. The option is {flag_of(name)} {as_flag}"
-        return message
-    for table in _SIDE_TABLES:
-        if as_toml and _is_about(message, getattr(settings, table)):
-            where = f"under [{table}_table] in a settings file, given with -c"
-            return f"{message}. For this file, that is {asked} = {as_toml} {where}"
-    return message
-
-
-def _is_about(message: str, given: object) -> bool:
-    """A message begins with its file's name, or has it as a word."""
-    if not given:
-        return False
-    paths = given if isinstance(given, list) else [given]
-    names = (re.escape(Path(str(path)).name) for path in paths)
-    return any(name and re.search(rf"(?<!\S){name}(?![\w.-])", message) for name in names)
-
-
-# --------------------------------------------------------------------------------------------------
-# The command itself.
-
-
-def _without_types(parameters: list[Any]) -> list[Any]:
-    for parameter in parameters:
-        if getattr(parameter, "is_flag", True):  # an argument has no such attribute
-            parameter.display_type_rich = lambda ctx: None
-    return parameters
-
-
-class PlainCommand(TyperCommand):
-    def get_params(self, ctx: Any) -> list[Any]:
-        return _without_types(super().get_params(ctx))
-
-
-class PlainGroup(TyperGroup):
-    def get_params(self, ctx: Any) -> list[Any]:
-        return _without_types(super().get_params(ctx))
-
 
 T = TypeVar("T")
 
@@ -142,22 +65,6 @@ class Summary:
         self.facts["columns_read"] = usage
 
 
-def say(message: str) -> None:
-    """Progress and warnings go to standard error. A file's text cannot steer the terminal."""
-    print(_printable(message), file=sys.stderr, flush=True)
-
-
-def track(items: Iterable[T], description: str, total: float | None = None) -> Iterable[T]:
-    """A progress bar on standard error, if that is a terminal."""
-    from rich.console import Console
-    from rich.progress import track as bar
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        return items
-    return bar(items, description, total, console=console, transient=True)
-
-
 def add_command(
     app: typer.Typer,
     name: str,
@@ -195,6 +102,40 @@ def add_command(
     app.command(name, cls=PlainCommand, help=inspect.getdoc(run))(invoke)
 
 
+def say(message: str) -> None:
+    """Progress and warnings go to standard error. A file's text cannot steer the terminal."""
+    print(_printable(message), file=sys.stderr, flush=True)
+
+
+def track(items: Iterable[T], description: str, total: float | None = None) -> Iterable[T]:
+    """A progress bar on standard error, if that is a terminal."""
+    from rich.console import Console
+    from rich.progress import track as bar
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        return items
+    return bar(items, description, total, console=console, transient=True)
+
+
+class PlainCommand(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+class PlainGroup(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+def _without_types(parameters: list[Any]) -> list[Any]:
+    """Else Typer's help writes <bool> beside a switch, and <list[str]> beside INPUT."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", True):  # an argument has no such attribute
+            parameter.display_type_rich = lambda ctx: None
+    return parameters
+
+
 def _flag(name: str, panel: str | None) -> inspect.Parameter:
     setting = Settings.model_fields[name]
     extra: Any = setting.json_schema_extra
@@ -229,7 +170,7 @@ def _execute(
     settings: Settings | None = None
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = with_setting(str(message), settings, own_settings)
+        text = _with_setting(str(message), settings, own_settings)
         if text not in warned and len(warned) < 10_000:
             warned.append(text)
             say(f"warning: {text}")
@@ -243,7 +184,7 @@ def _execute(
             summary = run(settings)
             summary.read(usage)
     except (ShakemeshError, OSError, EOFError, MemoryError) as error:
-        say(f"error: {with_setting(str(error), settings, own_settings) or 'out of memory'}")
+        say(f"error: {_with_setting(str(error), settings, own_settings) or 'out of memory'}")
         return 2 if isinstance(error, InputError) else 1
     if settings.as_json:
         print(json.dumps(summary.facts | {"warnings": warned}, indent=2, allow_nan=False))
@@ -276,3 +217,59 @@ def _printable(text: str) -> str:
         letter if letter.isprintable() or letter in "\n\u3000" else repr(letter)[1:-1]
         for letter in text
     )
+
+
+# --------------------------------------------------------------------------------------------------
+# Readers speak of a table's settings by name. This says where a command's user sets them.
+
+
+# The words by which a message asks for each setting.
+_ASKS_FOR = {
+    "columns": r"columns setting|has no column(?! .*, which the settings name)|--column\b",
+    "units": r"units setting|--unit\b",
+    "crs": r"state (its|the table's) crs",
+    "encoding": r"state (its|the file's) encoding",
+    "decimal": r"state decimal",
+    "sheet": r"state the sheet",
+    "day_first": r"state day_first",
+}
+# How each is written: as a flag, and in TOML.
+_EXAMPLES = {
+    "columns": ("NAME=HEADER", '{NAME = "HEADER"}'),
+    "units": ("NAME=UNIT", '{NAME = "UNIT"}'),
+    "crs": ("EPSG:CODE", '"EPSG:CODE"'),
+    "encoding": ("NAME", '"NAME"'),
+    "decimal": ("MARK", '"MARK"'),
+    "sheet": ("NAME", '"NAME"'),
+    "day_first": ("true|false", ""),
+}
+_SIDE_TABLES = [
+    name.removesuffix("_table") for name in Settings.model_fields if name.endswith("_table")
+]
+
+
+def _with_setting(message: str, settings: Settings | None, own_settings: set[str]) -> str:
+    """Flags such as --unit are the input's. Each other table has a section of the settings file."""
+    asked = next((key for key, words in _ASKS_FOR.items() if re.search(words, message)), None)
+    if not (asked and settings):
+        return message
+    as_flag, as_toml = _EXAMPLES[asked]
+    if _is_about(message, settings.input):
+        name = "input_crs" if asked == "crs" else asked
+        if name in own_settings and flag_of(name) not in message:
+            return f"{message}. The option is {flag_of(name)} {as_flag}"
+        return message
+    for table in _SIDE_TABLES:
+        if as_toml and _is_about(message, getattr(settings, table)):
+            where = f"under [{table}_table] in a settings file, given with -c"
+            return f"{message}. For this file, that is {asked} = {as_toml} {where}"
+    return message
+
+
+def _is_about(message: str, given: object) -> bool:
+    """A message begins with its file's name, or has it as a word."""
+    if not given:
+        return False
+    paths = given if isinstance(given, list) else [given]
+    names = (re.escape(Path(str(path)).name) for path in paths)
+    return any(name and re.search(rf"(?<!\S){name}(?![\w.-])", message) for name in names)

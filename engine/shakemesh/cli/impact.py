@@ -78,7 +78,7 @@ def assess(
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:
-    from shakemesh.writers.report_text import impact_headlines
+    from shakemesh.writers.report_impact import impact_headlines
     from shakemesh.writers.style import Translator
 
     lines = [line for _, line in impact_headlines(facts, Translator("en"))]

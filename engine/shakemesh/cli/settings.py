@@ -1,23 +1,36 @@
 """Every setting, defined once: it is a flag of the commands that list it, and a TOML key.
 
-Those that shape a map follow from interpolation/declarations.py.
+`Settings`, near the end, holds them all. The classes before it only group them by subject. Those
+that shape a map follow from interpolation/declarations.py.
 """
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     PrivateAttr,
-    ValidationInfo,
     create_model,
 )
 
+from shakemesh.cli.setting_types import (
+    Box,
+    Count,
+    File,
+    FileOrWord,
+    Files,
+    FilesOrWords,
+    Names,
+    Pairs,
+    Positive,
+    Strict,
+    comma_separated,
+    count_or_all,
+    option,
+    triples,
+    two_ends,
+)
 from shakemesh.impact.curves.names import PUBLISHED_CURVES
 from shakemesh.interpolation import declarations
 from shakemesh.interpolation.declarations import DECLARATIONS, Declaration, ValueKind
@@ -31,106 +44,11 @@ from shakemesh.live.limits import (
     Hold,
     Limits,
 )
-from shakemesh.readers.files.opening import is_url
-
-# --------------------------------------------------------------------------------------------------
-# The kinds of value that settings take, and how one is declared.
-
-
-# The words that each of these settings takes in place of a file.
-_WORDS = {
-    "mask": ("land",),
-    "vs30": ("stations", "none"),
-    "earthquake": ("auto",),
-    "curves": PUBLISHED_CURVES,
-}
-
-
-def _beside_settings_file(path: Path, info: ValidationInfo) -> Path:
-    folders: dict[str | None, Path] = info.context or {}
-    return folders.get(info.field_name, Path()) / path.expanduser()
-
-
-def _word_or_path(text: str, info: ValidationInfo) -> str:
-    if text in _WORDS[str(info.field_name)]:
-        return text
-    path = _beside_settings_file(Path(text), info).absolute()
-    is_remote = is_url(text) or (text == "usgs" and not path.is_file())
-    return text if is_remote and info.field_name == "vs30" else str(path)
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def comma_separated(value: Any) -> Any:
-    parts = (item.split(",") if isinstance(item, str) else [item] for item in _as_list(value))
-    return [text.strip() if isinstance(text, str) else text for part in parts for text in part]
-
-
-def _pairs(value: Any) -> Any:
-    if isinstance(value, dict):
-        return value
-    if not all(isinstance(pair, str) and "=" in pair for pair in _as_list(value)):
-        raise ValueError("write it as NAME=VALUE")
-    return dict(pair.split("=", 1) for pair in _as_list(value))
-
-
-def _four_edges(value: Any) -> Any:
-    edges = comma_separated(value)
-    if len(edges) != 4:
-        raise ValueError("give four numbers: west,south,east,north")
-    return edges
-
-
-def count_or_all(value: Any) -> Any:
-    if value != "all" and not (str(value).isdecimal() and int(value) >= 1):
-        raise ValueError("give a whole number from 1 up, or all")
-    return None if value == "all" else value
-
-
-def option(default: Any, metavar: str, text: str, *flags: str, many: bool = False) -> Any:
-    """A setting's default, and how it shows in --help. With no metavar it is a switch."""
-    extra: dict[str, Any] = {"metavar": metavar, "flags": list(flags), "many": many}
-    return Field(default, description=text, json_schema_extra=extra)
-
-
-File = Annotated[Path, AfterValidator(_beside_settings_file)]
-FileOrWord = Annotated[str, AfterValidator(_word_or_path)]
-Files = Annotated[list[File], BeforeValidator(_as_list)]
-FilesOrWords = Annotated[list[FileOrWord], BeforeValidator(_as_list)]
-Names = Annotated[list[str], BeforeValidator(comma_separated)]
-Pairs = Annotated[dict[str, str], BeforeValidator(_pairs)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Box = Annotated[tuple[float, float, float, float], BeforeValidator(_four_edges)]
-
-
-class Strict(BaseModel):
-    # The build is deferred since most subclasses are only bases, and every start would pay for it.
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, coerce_numbers_to_str=True, defer_build=True
-    )
-
-
-# --------------------------------------------------------------------------------------------------
-# The settings that choose a site model, and those of the `site` commands.
-
-
-def _two_ends(value: Any) -> Any:
-    ends = comma_separated(value)
-    if len(ends) != 2:
-        raise ValueError("give two numbers: low,high")
-    return ends
-
-
-def _triples(value: Any) -> Any:
-    peaks = [comma_separated(peak) for peak in (value if isinstance(value, list) else [value])]
-    if any(len(peak) != 3 for peak in peaks):
-        raise ValueError("give three numbers for each peak: frequency,damping,alpha")
-    return peaks
 
 
 class GroundSettings(Strict):
+    """Those that choose a site model, and those of the `site` commands."""
+
     site: File | None = option(None, "MODEL", "A site model (.zarr), or your own table of ratios.")
     magnitude: Annotated[float, Field(ge=0, le=10)] | None = option(
         None,
@@ -159,7 +77,7 @@ class GroundSettings(Strict):
     fourier: File | None = option(None, "FILE", "Fourier ratios: event, frequency, ratio.")
     records: File | None = option(None, "DIR", "Accelerograms to take Fourier ratios from.")
 
-    peak: Annotated[list[tuple[Positive, Positive, Positive]], BeforeValidator(_triples)] = option(
+    peak: Annotated[list[tuple[Positive, Positive, Positive]], BeforeValidator(triples)] = option(
         [], "HZ,DAMPING,ALPHA", "A peak of the site curve, in place of INPUT.", many=True
     )
     fit_peaks: Annotated[int, Field(ge=0, le=20)] | None = option(
@@ -173,7 +91,7 @@ class GroundSettings(Strict):
     curve_files: File | None = option(None, "DIR", "Write each log's site curve here.")
 
     window_length: Positive = option(60.0, "S", "Length of each window. Default: 60.")
-    band: Annotated[tuple[Positive, Positive], BeforeValidator(_two_ends)] = option(
+    band: Annotated[tuple[Positive, Positive], BeforeValidator(two_ends)] = option(
         (0.2, 20.0), "HZ,HZ", "The frequencies to use. Default: 0.2,20."
     )
     smoothing: Positive = option(40.0, "B", "Konno-Ohmachi bandwidth. Default: 40.")
@@ -182,19 +100,6 @@ class GroundSettings(Strict):
     )
     keep_transients: bool = option(False, "", "Reject no window for a transient.")
     sampling_rate: Positive | None = option(None, "HZ", "For a table without a time column.")
-
-
-EARTHQUAKE = "magnitude kind fmax"
-SITE = f"site {EARTHQUAKE}"
-TABLES = {"Reading tables": "columns units encoding decimal sheet"}
-PLACED_TABLES = {"Reading tables": f"{TABLES['Reading tables']} input_crs"}
-
-
-# --------------------------------------------------------------------------------------------------
-# The settings of the live service and its clients.
-
-
-Count = Annotated[int, Field(ge=1)]
 
 
 def _number(default: float, metavar: str, words: str = "") -> Any:
@@ -220,6 +125,8 @@ def _recipients(value: Any) -> Any:
 
 
 class LiveSettings(Strict):
+    """Of the live service and its clients."""
+
     store: File | None = option(None, "DIR", "Where the journal and the maps are kept.")
     host: str = option("127.0.0.1", "ADDRESS", "Default: 127.0.0.1. Any other needs a token.")
     port: Annotated[int, Field(ge=0, le=65535)] = option(
@@ -296,14 +203,9 @@ class LiveSettings(Strict):
     compare: File | None = option(None, "FILE", "An earlier run's JSON, to set beside this one.")
 
 
-# --------------------------------------------------------------------------------------------------
-# The other settings, and `Settings`, which holds them all.
-
-
-IMPACT = {"Impact": "population population_unit assets curves factors scale"}
-
-
 class ImpactSettings(Strict):
+    """The people and the assets to assess."""
+
     population: Files = option(
         [], "FILE", "People: e-Stat's mesh files or their folder, a raster, or points.", many=True
     )
@@ -380,6 +282,8 @@ class TableSettings(Strict):
 
 
 class Settings(GroundSettings, ImpactSettings, LiveSettings, MapSettings):
+    """All settings. Its own are of the input, the target, calibration and the products."""
+
     input: Files = []
     output: Files = option(
         [], "OUT", "Where to write; a file's ending picks its format.", "-o", many=True
@@ -500,6 +404,10 @@ class Settings(GroundSettings, ImpactSettings, LiveSettings, MapSettings):
 
 # The groups in which commands take settings, and --help shows them.
 READING = {"Reading tables": "columns units input_crs encoding decimal sheet timezone day_first"}
+EARTHQUAKE = "magnitude kind fmax"
+SITE = f"site {EARTHQUAKE}"
+TABLES = {"Reading tables": "columns units encoding decimal sheet"}
+PLACED_TABLES = {"Reading tables": f"{TABLES['Reading tables']} input_crs"}
 RECORDS = {"Accelerograms": "horizontal periods damping mix_rules"}
 WHERE = {"Where": "bbox cell crs at mask"}
 QUAKE = {declarations.EARTHQUAKE: f"earthquake rupture {settings_under(declarations.EARTHQUAKE)}"}
@@ -511,3 +419,4 @@ CALIBRATION = {
     "Calibration": "events reference max_magnitude max_epicentral min_reference_pga averages"
 }
 PRODUCTS = {"Products": "zones zone_name threshold show title credit language excel"}
+IMPACT = {"Impact": "population population_unit assets curves factors scale"}

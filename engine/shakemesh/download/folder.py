@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from shakemesh.core.errors import InputError
-from shakemesh.readers.earthquakes.detect import (
+from shakemesh.readers.earthquakes.event_files import (
     NOTE_FORMAT,
     NOTE_NAME,
     NOTE_VERSION,

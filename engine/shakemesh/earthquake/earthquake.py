@@ -1,12 +1,16 @@
-"""An earthquake: its facts, its source spectrum, and the plain mapping that states it."""
+"""An earthquake: its facts, its source spectrum, and the plain mapping that states it.
+
+The spectrum is the omega-squared source of Nishikawa, Ikemoto & Miyajima (2019), whose equations
+are cited by number. The mapping is how programs, settings and journals state an earthquake.
+"""
 
 import json
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from datetime import UTC, datetime
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,11 +19,7 @@ from numpy.typing import ArrayLike
 from shakemesh.core.arrays import Floats, Ints, as_frequencies, require_positive, warn_outside
 from shakemesh.core.errors import InputError
 from shakemesh.core.geometry.geodesy import distance_km
-from shakemesh.earthquake.rupture import Rupture
-
-# --------------------------------------------------------------------------------------------------
-# An earthquake, and its omega-squared source (Nishikawa, Ikemoto & Miyajima 2019).
-
+from shakemesh.earthquake.rupture import DEPTHS_KM, Rupture
 
 # The short-period level over the cube root of the moment, in dyne cm (eqs. 19-23).
 _SHORT_PERIOD_LEVELS = {"interplate": 2.05e17, "intraslab": 2.29e17, "crustal": 4.87e16}
@@ -30,6 +30,16 @@ HYPOCENTRE_FACTS = ("lon", "lat", "depth_km", "magnitude")
 _STUDIED = "the range that Nishikawa et al. 2019 studied"
 _USUAL_DEPTH_KM = 10.0  # where none is stated
 _STRAY_KM = 30.0  # an epicentre may lie this far from its fault, and the fault's own length more
+
+# The numbers of a mapping, each with its least and its greatest value.
+_RANGES = {
+    "lon": (-180, 360),
+    "lat": (-90, 90),
+    "depth_km": DEPTHS_KM,
+    "magnitude": (0, 10),
+    "rake": (-360, 360),
+}
+KEYS = (*_RANGES, "kind", "time", "rupture")
 
 
 @dataclass(frozen=True)
@@ -173,27 +183,13 @@ def require_kind(kind: object) -> None:
 
 
 def require_magnitude(magnitude: object) -> None:
-    if not (isinstance(magnitude, numbers.Real) and 0 <= float(magnitude) <= 10):
+    if not (isinstance(magnitude, Real) and 0 <= float(magnitude) <= 10):
         raise InputError(f"magnitude must be from 0 to 10, not {magnitude!r}")
 
 
 # The median of the 20 events behind the empirical PSI formulas. Observed ratios come from events
 # of about this size too, so it is where ground data and records are comparable.
 USUAL_EARTHQUAKE = Earthquake(5.2, "crustal")
-
-
-# --------------------------------------------------------------------------------------------------
-# An earthquake as a plain mapping, which is how programs, settings and journals state one.
-
-
-_RANGES = {
-    "lon": (-180, 360),
-    "lat": (-90, 90),
-    "depth_km": (-10, 800),
-    "magnitude": (0, 10),
-    "rake": (-360, 360),
-}
-KEYS = (*_RANGES, "kind", "time", "rupture")
 
 
 def from_mapping(facts: Mapping[str, Any]) -> Earthquake:

@@ -29,9 +29,9 @@ from shakemesh.core.geometry.geodesy import lonlat_of
 from shakemesh.core.measures.table import Column
 from shakemesh.core.runtime.threads import run_all
 from shakemesh.earthquake.attenuation import DEEPEST_KM
+from shakemesh.earthquake.distances import LocalPlane
 from shakemesh.earthquake.earthquake import KINDS, Earthquake
 from shakemesh.earthquake.kernels import misfits
-from shakemesh.earthquake.rupture import LocalPlane
 from shakemesh.earthquake.source import UNKNOWNS, Posterior, Source, TrialRuptures
 from shakemesh.earthquake.trend import (
     ABSORPTION,

@@ -14,7 +14,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats
 from shakemesh.core.runtime.compiling import helper, kernel
-from shakemesh.earthquake.rupture import ACROSS, ALONG, DIRECTIVITY_FROM_KM, DOWN, RIGHT
+from shakemesh.earthquake.distances import ACROSS, ALONG, DIRECTIVITY_FROM_KM, DOWN, RIGHT
 from shakemesh.earthquake.trend import (
     ABSORPTION,
     DIRECTIVITY,

@@ -1,4 +1,12 @@
-"""An earthquake's source: the ruptures that it may have had, and how places see them."""
+"""Where an earthquake's shaking comes from: a given fault, or a set of likely ruptures.
+
+A `Source` is either of those, and says how places see it.
+
+`TrialRuptures` are rectangles that what is known of the earthquake allows. Each is made from
+`UNKNOWNS` standard normal numbers, so they are the prior of the search for the source, and the
+search itself needs to know nothing of faults. What is stated of the earthquake takes the place of
+the number that would have been drawn for it.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,29 +17,20 @@ from scipy.special import ndtr
 
 from shakemesh.core.arrays import Flags, Floats, Ints
 from shakemesh.core.geometry.geodesy import earth_centred_m
-from shakemesh.earthquake.earthquake import KINDS, Earthquake, likely_kind, likely_kinds
-from shakemesh.earthquake.rupture import (
+from shakemesh.earthquake.distances import (
     NEAR_KM,
     Facets,
     LocalPlane,
     directivity,
-    magnitude_of_area,
-    median_size_km,
     to_rectangles_km2,
     triangles_of,
 )
-
-# --------------------------------------------------------------------------------------------------
-# Rectangular ruptures that what is known of an earthquake allows.
-#
-# Each is made from `UNKNOWNS` standard normal numbers, so this part is the prior of the search
-# for the source, and the search itself needs to know nothing of faults. What is stated of the
-# earthquake takes the place of the number that would have been drawn for it.
-
+from shakemesh.earthquake.earthquake import KINDS, Earthquake, likely_kind, likely_kinds
+from shakemesh.earthquake.rupture import magnitude_of_area, median_size_km
 
 UNKNOWNS = 11  # named in `TrialRuptures.of`
 
-# The rest are broad assumptions, and no published values.
+# The numbers of the prior are broad assumptions, and no published values.
 _USUAL_MAGNITUDE = 6.2
 _MAGNITUDE_SCATTER = 1.1
 _MAGNITUDE_LIMITS = (2.5, 9.5)  # those of `TABLE_MAGNITUDES`
@@ -49,6 +48,9 @@ _DIP_LIMITS_DEGREES = (5, 120)  # past 90, a steep fault leans the other way
 _LOG_SIZE_SCATTER = 0.1  # of length and of width about their medians, in log10
 _BRITTLE_KM = 20.0  # crust below this depth seldom breaks
 _LEAST_ROOM_BELOW_KM = 2.0  # a crustal rupture may always reach so far below its hypocentre
+
+_ELSEWHERE_KM = 20.0  # more than a location's error, or an uneven slip, could explain
+_GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)  # of two-point quadrature, from 0 to 1
 
 
 @dataclass(frozen=True)
@@ -170,14 +172,6 @@ def _up_dip_km(kind: Ints, depth_km: Floats, dip: Floats, width_km: Floats, down
     is_crustal = kind == KINDS.index("crustal")
     up_km = np.where(is_crustal, np.maximum(up_km, width_km - room_below_km), up_km)
     return np.asarray(np.minimum(up_km, depth_km / sin_dip))
-
-
-# --------------------------------------------------------------------------------------------------
-# Where an earthquake's shaking comes from: a given fault, or a set of likely ruptures.
-
-
-_ELSEWHERE_KM = 20.0  # more than a location's error, or an uneven slip, could explain
-_GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)  # of two-point quadrature, from 0 to 1
 
 
 class Posterior(NamedTuple):

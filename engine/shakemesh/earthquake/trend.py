@@ -1,6 +1,8 @@
 """The trend of shaking with distance: its form, and a network's own correction to it.
 
-The published relations are projected onto these, so that every column shares them.
+The trend is a sum of a few smooth functions of distance, and of directivity: its `predictors`.
+`published_trend` projects the published relations onto those, so that every column shares them.
+`LearntAttenuation` is how a network differs from the relations, and `expected_trend` adds the two.
 """
 
 import math
@@ -15,10 +17,6 @@ from shakemesh.core.arrays import Floats
 from shakemesh.core.measures.table import Column
 from shakemesh.earthquake.attenuation import ln_median, stand_in
 from shakemesh.earthquake.earthquake import KINDS, Earthquake
-
-# --------------------------------------------------------------------------------------------------
-# The trend's form: a sum of a few smooth functions of distance, and directivity.
-
 
 # A term is level nearer than its knee, and a power of distance beyond it. The knees are about
 # evenly spaced in ln of distance.
@@ -43,6 +41,12 @@ SPREADS[DIRECTIVITY] = 0.1  # in ln
 _STAND_IN_SPREAD = 1.0  # in ln, of the level of a measure that borrows another's shape
 DISTANCES_KM = np.geomspace(1, 800, 48) - 0.5  # at which the relations are projected
 _TYPICAL_PERIODS_S = {"pga": 0.1, "intensity": 0.4, "pgv": 1.0}
+
+# The trend is tabulated at these, and is straight between them. Site models store that table, so
+# a change here or to the predictors `OF_RRUP` needs a new version of their format.
+TABLE_MAGNITUDES = np.arange(2.5, 9.6, 0.5)
+# Beyond the learnt periods, the nearest one's change fades, and is gone at this factor of period.
+_FADING_PERIOD_FACTOR = 3.0
 
 
 def distance_predictor(index: int, squared_km: NDArray[Any]) -> NDArray[Any]:
@@ -114,17 +118,6 @@ def typical_period_s(column: Column) -> float:
 def _forward_gain(column: Column) -> float:
     """ln of the gain ahead of a rupture: 0.15 up to 0.1 s, and 0.3 from 1 s."""
     return float(np.interp(math.log10(typical_period_s(column)), (-1, 0), (0.15, 0.3)))
-
-
-# --------------------------------------------------------------------------------------------------
-# How a network's own attenuation differs from the published relations.
-
-
-# The trend is tabulated at these, and is straight between them. Site models store that table, so
-# a change here or to the predictors `OF_RRUP` needs a new version of their format.
-TABLE_MAGNITUDES = np.arange(2.5, 9.6, 0.5)
-# Beyond the learnt periods, the nearest one's change fades, and is gone at this factor of period.
-_FADING_PERIOD_FACTOR = 3.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,8 @@ from scipy.spatial.distance import cdist
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints
 from shakemesh.core.geometry.geodesy import east_north_up
 from shakemesh.core.runtime.threads import linear_algebra
-from shakemesh.geostatistics.kriging import SLOPE_SPREAD, Clusters, solve_patches, solve_whole
+from shakemesh.geostatistics.clusters import Clusters
+from shakemesh.geostatistics.kriging import SLOPE_SPREAD, solve_patches, solve_whole
 
 # The exact solution's time grows with the cube of the stations, and its memory with the square.
 MOST_EXACT = 1500

@@ -29,22 +29,18 @@ from shakemesh.impact.damage import (
     FACILITIES,
     PIPE_KM,
     Damage,
-    Exposure,
     PlacedAssets,
-    PlacedPeople,
-    Scale,
-    columns_for,
     require_measure,
-    require_scale,
 )
+from shakemesh.impact.exposure import Exposure, PlacedPeople, Scale, columns_for, require_scale
 from shakemesh.impact.limits import (
     require_room_for_lines,
     require_room_for_zones,
     require_short_outlines,
 )
-from shakemesh.impact.pieces import ZoneShares
 from shakemesh.impact.shaking import MapPlanes
 from shakemesh.impact.thresholds import Zones
+from shakemesh.impact.zone_shares import ZoneShares
 
 RANGE = (
     "Ranges are from 5 to 95 %, with the map's error taken as fully correlated: too high "

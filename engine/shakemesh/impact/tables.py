@@ -13,14 +13,11 @@ from shakemesh.impact.damage import (
     DAMAGE_INDEX,
     FACILITIES,
     MAPPED,
-    NO_VALUE,
-    OUTSIDE,
     PIPE_KM,
-    UNMAPPED,
     Damage,
-    Exposure,
     Figure,
 )
+from shakemesh.impact.exposure import NO_VALUE, OUTSIDE, UNMAPPED, Exposure
 
 PIPE = "pipe"
 FACILITY = "facility"

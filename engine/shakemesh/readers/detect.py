@@ -28,7 +28,7 @@ from shakemesh.readers.places import StationList, read_stations
 from shakemesh.readers.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from shakemesh.readers.earthquakes.detect import EventFiles
+    from shakemesh.readers.earthquakes.event_files import EventFiles
     from shakemesh.readers.records.assembly import Assembler
     from shakemesh.waveforms.record import Accelerogram
 
@@ -190,7 +190,7 @@ class Intake:
 
     def _take_agency_file(self, file: InputFile, folder: Path | None) -> bool:
         from shakemesh.readers.agencies import jma, shakemap_stations
-        from shakemesh.readers.earthquakes.detect import EventFiles
+        from shakemesh.readers.earthquakes.event_files import EventFiles
 
         self._event_files = self._event_files or EventFiles()
         if self._event_files.take(file, self._folder):

@@ -1,4 +1,7 @@
-"""Lists of places: the stations of a network, and the points to estimate at."""
+"""Lists of places: the stations of a network, and the points to estimate at.
+
+A station list gives positions and Vs30 to the readings that lack them.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -13,18 +16,20 @@ from shakemesh.core.geometry.points import Points
 from shakemesh.core.keywords import spelt_out
 from shakemesh.core.observations import Observations
 from shakemesh.core.provenance import Digest
-from shakemesh.core.screening import SAME_FACTOR, SAME_PLACE_KM
+from shakemesh.core.repeats import SAME_FACTOR, SAME_PLACE_KM
 from shakemesh.readers.files.opening import InputFile
 from shakemesh.readers.tables import specs
 from shakemesh.readers.tables.options import TableKeywords, TableOptions
 from shakemesh.readers.tables.positions import has_positions, read_positions
 from shakemesh.readers.tables.table import TableInput, read_table
 
-# --------------------------------------------------------------------------------------------------
-# Station lists, which give positions and Vs30 to readings that lack them.
-
-
 _FACTS = ("lon", "lat", "vs30", "vs20")
+
+# The columns that give a point a threshold of its own.
+_THRESHOLD = (
+    specs.ColumnSpec("threshold", "number", ("しきい値", "閾値")),
+    specs.ColumnSpec("measure", "text"),
+)
 
 
 @dataclass(frozen=True)
@@ -63,16 +68,6 @@ class StationList:
         if moved := {readings.station[row]: apart_km[row] for row in far}:
             named = some_of(f"{name} by {km:,.0f} km" for name, km in moved.items())
             warn(f"{self.digest.name} puts stations elsewhere, and their own rows count: {named}")
-
-
-def as_station_list(source: TableInput | StationList | Observations) -> StationList:
-    if isinstance(source, Observations):
-        rows = np.column_stack([getattr(source, fact) for fact in _FACTS])
-        facts = dict(zip(source.station.tolist(), rows, strict=True))
-        return StationList(
-            source.digests[0] if source.digests else Digest("the readings", ""), facts, {}
-        )
-    return source if isinstance(source, StationList) else read_stations(source)
 
 
 @spelt_out(TableOptions)
@@ -135,23 +130,6 @@ def read_stations(source: TableInput, **table_options: Unpack[TableKeywords]) ->
     )
 
 
-def _roughly_agree(a: Floats, b: Floats) -> bool:
-    """Two entries of one station, each as lon, lat, vs30 and vs20."""
-    is_elsewhere = distance_km(a[0], a[1], b[0], b[1]) > SAME_PLACE_KM
-    ground_differs = np.maximum(a[2:], b[2:]) > SAME_FACTOR * np.minimum(a[2:], b[2:])
-    return not (is_elsewhere or ground_differs.any())
-
-
-# --------------------------------------------------------------------------------------------------
-# Points to estimate at.
-
-
-_THRESHOLD = (
-    specs.ColumnSpec("threshold", "number", ("しきい値", "閾値")),
-    specs.ColumnSpec("measure", "text"),
-)
-
-
 @spelt_out(TableOptions)
 def read_points(source: TableInput, **table_options: Unpack[TableKeywords]) -> Points:
     """Read places to estimate at.
@@ -191,3 +169,20 @@ def read_points(source: TableInput, **table_options: Unpack[TableKeywords]) -> P
     limits = zip(table.texts("measure"), table.numbers("threshold").tolist(), strict=True)
     thresholds = tuple(limits) if "threshold" in table else ()
     return Points(lon, lat, vs30, table.texts("station"), own_columns, (table.digest,), thresholds)
+
+
+def as_station_list(source: TableInput | StationList | Observations) -> StationList:
+    if isinstance(source, Observations):
+        rows = np.column_stack([getattr(source, fact) for fact in _FACTS])
+        facts = dict(zip(source.station.tolist(), rows, strict=True))
+        return StationList(
+            source.digests[0] if source.digests else Digest("the readings", ""), facts, {}
+        )
+    return source if isinstance(source, StationList) else read_stations(source)
+
+
+def _roughly_agree(a: Floats, b: Floats) -> bool:
+    """Two entries of one station, each as lon, lat, vs30 and vs20."""
+    is_elsewhere = distance_km(a[0], a[1], b[0], b[1]) > SAME_PLACE_KM
+    ground_differs = np.maximum(a[2:], b[2:]) > SAME_FACTOR * np.minimum(a[2:], b[2:])
+    return not (is_elsewhere or ground_differs.any())

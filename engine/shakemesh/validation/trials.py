@@ -1,4 +1,4 @@
-"""Hold-out tests: their protocols, and the trials that follow them.
+"""Hold-out tests: `validate` of the mapping, beside simpler methods; `hold_out_scores` of a map.
 
 A trial's engine is given only the other stations, and its site model only the other events, so no
 held-out value can reach a ratio, a covariance or any other fitted number.
@@ -15,9 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shakemesh.core.arrays import Flags, Ints
-from shakemesh.core.errors import InputError, ShakemeshWarning, some_of, warn
-from shakemesh.core.geometry.geodesy import earth_centred_m
+from shakemesh.core.errors import InputError, ShakemeshWarning, warn
 from shakemesh.core.geometry.points import Points
 from shakemesh.core.keywords import spelt_out
 from shakemesh.core.maps import IN_MAP, columns_of
@@ -36,118 +34,15 @@ from shakemesh.site.from_records.calibration import (
 from shakemesh.site.from_records.reference_stations import Selection
 from shakemesh.site.model.data import SiteData
 from shakemesh.site.vs30_maps import Vs30Map, filled_vs30
-
-# --------------------------------------------------------------------------------------------------
-# The hold-out protocols: which stations are predicted from which, and which events calibrate.
-
-
-FOLDS = 5
-PROTOCOLS = ("folds", "leave-one-out", "split", "sparse", "blackout")
-_SPARSE_EVERY = 10  # one station in this many predicts the rest
-_SPARSE_FOLDS = 3  # how many different tenths are tried
-_BLACKOUT_SHARE = 0.15  # of the stations: those nearest the source, as if their power had failed
-
-
-@dataclass(frozen=True)
-class Trial:
-    """Rows of one event: some are given, and the others predicted."""
-
-    given: Ints
-    held: Ints
-    unknown: frozenset[str]  # the stations that the site model must not know, for "unknown site"
-
-
-@dataclass(frozen=True)
-class Schedule:
-    calibrating: Flags  # the rows that site models are made from; none, with a single event
-    trials: list[Trial]
-
-
-def schedule_trials(
-    observations: Observations,
-    protocol: str,
-    predictors: Collection[str],
-    test_events: Collection[str],
-    around: Earthquake | None,
-) -> Schedule:
-    """A protocol's trials. Unless `test_events` are named, every second event by name tests."""
-    if protocol not in PROTOCOLS:
-        raise InputError(f"protocol must be one of {', '.join(PROTOCOLS)}, not {protocol!r}")
-    if bool(predictors) != (protocol == "split"):
-        raise InputError("the split protocol, and no other, takes a list of predictors")
-    if absent := set(predictors) - set(observations.station.tolist()):
-        warn(f"predictors with no usable record: {some_of(sorted(absent))}")
-    events = observations.events
-    number = _station_numbers(observations)
-    if absent := set(test_events) - set(events):
-        raise InputError(f"there is no event {some_of(sorted(absent))} to test on")
-    # Each fold says which rows are held out, over all the events.
-    if protocol == "split":
-        folds = [~observations.named(predictors)]
-    elif protocol == "sparse":
-        folds = [number % _SPARSE_EVERY != fold for fold in range(_SPARSE_FOLDS)]
-    else:
-        folds = [number % FOLDS == fold for fold in range(FOLDS)]
-    unknown = [frozenset(observations.station[fold].tolist()) for fold in folds]
-    calibrating = np.ones(len(observations), bool)
-    trials = []
-    for event in sorted(test_events) or events[1::2] or events:
-        rows = np.flatnonzero(observations.event == event)
-        calibrating[rows] = False
-        if protocol == "leave-one-out":
-            held_sets = [(rows == row, unknown[number[row] % FOLDS]) for row in rows]
-        elif protocol == "blackout":
-            blacked_out = _nearest_the_source(observations.take(rows), around)
-            held_sets = [(blacked_out, frozenset(observations.station[rows[blacked_out]].tolist()))]
-        else:
-            held_sets = [(fold[rows], names) for fold, names in zip(folds, unknown, strict=True)]
-        trials += [
-            Trial(rows[~held], rows[held], names)
-            for held, names in held_sets
-            if held.any() and not held.all()
-        ]
-    if not trials:
-        raise InputError("no test event has both a station to predict and one to predict it from")
-    return Schedule(calibrating, trials)
-
-
-def _station_numbers(observations: Observations) -> Ints:
-    """For each row, its own number; or, with several events, that of its station by name."""
-    names = observations.station.tolist()
-    if len(observations.events) == 1:
-        return np.arange(len(names))
-    number_of = {name: number for number, name in enumerate(sorted(set(names)))}
-    return np.array([number_of[name] for name in names])
-
-
-def _nearest_the_source(event: Observations, around: Earthquake | None) -> Flags:
-    """The stations nearest the fault; else the epicentre; else the three strongest readings."""
-    from shakemesh.earthquake.source import Source
-
-    quake = around or event.hypocentres.get(event.events[0], Earthquake())
-    xyz_m = earth_centred_m(event.lon, event.lat)
-    if quake.rupture:
-        away = Source.of_fault(quake).seen_from(xyz_m)[0]
-    elif quake.is_located:
-        away = quake.epicentral_km(event.lon, event.lat)
-    else:
-        fullest_column = np.argmin(np.isnan(event.values).sum(axis=0))
-        strongest = np.argsort(-event.values[:, fullest_column])[:3]
-        away = np.linalg.norm(xyz_m - xyz_m[strongest].mean(axis=0), axis=1)
-    blacked_out = np.zeros(len(event), bool)
-    blacked_out[np.argsort(away, kind="stable")[: round(_BLACKOUT_SHARE * len(event))]] = True
-    return blacked_out
-
-
-# --------------------------------------------------------------------------------------------------
-# Hold-out tests of the mapping, beside simpler methods; and of a finished map.
-
+from shakemesh.validation.protocols import Schedule, Trial, schedule_trials
 
 _Z_90 = 1.6449  # 90 % of a normal distribution lies within this many standard deviations
 # The options of the simpler methods, which are laid over the user's.
 _SIMPLE = {"uncertainty": False, "earthquake": None, "nonlinear": False}
 _PAPER = _SIMPLE | {"method": "idw", "neighbours": None, "space": "linear"}  # Suetomi et al. 2012
 _NEAREST_8 = _SIMPLE | {"method": "idw", "neighbours": 8, "space": "log"}
+
+_LEAST_STATIONS = 5  # one for each fold
 
 
 @dataclass(frozen=True)
@@ -264,6 +159,34 @@ def validate(
         if averages == "plain":
             description += ", by plain averages"
     return Validation(predictions, _scores(predictions, methods), description)
+
+
+def hold_out_scores(result: xr.Dataset) -> pd.DataFrame | None:
+    """Five folds of the stations' bedrock values, where the error is the same as at the surface."""
+    used = np.isin(result["station_status"].values, IN_MAP)
+    all_mapped = [
+        x for x in columns_of(result) if not x.estimated_from and x.station_bedrock is not None
+    ]
+    if used.sum() < _LEAST_STATIONS or not all_mapped:
+        return None
+    names, lon, lat = (result[x].values[used] for x in ("station", "station_lon", "station_lat"))
+    values = np.array([np.asarray(x.station_bedrock)[used] for x in all_mapped], float).T
+    # Each trial makes its own estimates, and is scored only on what was measured.
+    values[np.transpose([x.basis[used] != MEASURED for x in all_mapped])] = np.nan
+    bedrock = bare_observations(names, lon, lat, tuple(x.column for x in all_mapped), values)
+    settings = json.loads(result.attrs["settings"])
+    neighbours = method_of(settings).neighbours
+    bedrock = replace(bedrock, hypocentres={"": earthquake_of(result.attrs)})
+    asked = {key: settings[key] for key in ("method", "space", "earthquake") if key in settings}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ShakemeshWarning)
+            scores = validate(bedrock, neighbours=neighbours, **asked).scores
+    except InputError:
+        return None
+    # The map's own method comes last, after the simpler ones.
+    own: pd.DataFrame = scores.loc[scores["method"] == scores["method"].iloc[-1]]
+    return own.drop(columns=["method", "within_90"])
 
 
 def _with_vs30(observations: Observations, options: Options) -> Observations:
@@ -408,34 +331,3 @@ def _scores(predictions: pd.DataFrame, methods: list[_ComparedMethod]) -> pd.Dat
     labels = [method.label for method in methods]
     order = sorted(scores.index, key=lambda key: (labels.index(key[0]), Column.parse(key[1]).order))
     return scores.loc[order].reset_index()
-
-
-_LEAST_STATIONS = 5  # one for each fold
-
-
-def hold_out_scores(result: xr.Dataset) -> pd.DataFrame | None:
-    """Five folds of the stations' bedrock values, where the error is the same as at the surface."""
-    used = np.isin(result["station_status"].values, IN_MAP)
-    all_mapped = [
-        x for x in columns_of(result) if not x.estimated_from and x.station_bedrock is not None
-    ]
-    if used.sum() < _LEAST_STATIONS or not all_mapped:
-        return None
-    names, lon, lat = (result[x].values[used] for x in ("station", "station_lon", "station_lat"))
-    values = np.array([np.asarray(x.station_bedrock)[used] for x in all_mapped], float).T
-    # Each trial makes its own estimates, and is scored only on what was measured.
-    values[np.transpose([x.basis[used] != MEASURED for x in all_mapped])] = np.nan
-    bedrock = bare_observations(names, lon, lat, tuple(x.column for x in all_mapped), values)
-    settings = json.loads(result.attrs["settings"])
-    neighbours = method_of(settings).neighbours
-    bedrock = replace(bedrock, hypocentres={"": earthquake_of(result.attrs)})
-    asked = {key: settings[key] for key in ("method", "space", "earthquake") if key in settings}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ShakemeshWarning)
-            scores = validate(bedrock, neighbours=neighbours, **asked).scores
-    except InputError:
-        return None
-    # The map's own method comes last, after the simpler ones.
-    own: pd.DataFrame = scores.loc[scores["method"] == scores["method"].iloc[-1]]
-    return own.drop(columns=["method", "within_90"])

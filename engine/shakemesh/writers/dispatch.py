@@ -54,7 +54,7 @@ def check_size(path: Path, mesh: "Mesh", has_zones: bool, excel: bool) -> None:
 
         require_room_for_cells(path, mesh.size, 1, excel)
     if path.suffix.lower() == ".shakemap":
-        from shakemesh.writers.shakemap_grid import require_few_nodes
+        from shakemesh.writers.shakemap_nodes import require_few_nodes
 
         require_few_nodes(mesh)
 

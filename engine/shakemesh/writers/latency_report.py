@@ -1,4 +1,7 @@
-"""The report of a run of `bench`: its figure, and the files that hold it."""
+"""A run of `bench` as a page, a picture or JSON. All three are made from the same facts.
+
+The figure has a row of panels for the earthquakes' alerts, and one for the loads.
+"""
 
 import json
 from collections.abc import Iterable, Sequence
@@ -25,13 +28,42 @@ from shakemesh.writers.drawing.figures import (
 )
 from shakemesh.writers.html_page import inline_png, render
 
-# --------------------------------------------------------------------------------------------------
-# A run of `bench`: a row of panels for the earthquakes' alerts, and one for the loads.
-
-
 _COLOURS = dict(zip(WAYS.values(), SERIES, strict=False))
 _LEAST_MS = 0.1  # for a logarithmic axis
 _ROW_IN = 3.7  # the height of a row of panels, in inches
+
+
+def require_folders(paths: Iterable[Path]) -> None:
+    """Before a run, which takes minutes."""
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder")
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def write(facts: Facts, path: Path) -> None:
+    ending = path.suffix.lower()
+    if ending == ".png":
+        write_figure(latency_figure(facts, ("alerts", "loads"), is_titled=True), path)
+        return
+    text = _page(facts) if ending == ".html" else json.dumps(facts, indent=2, allow_nan=False)
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def _page(facts: Facts) -> str:
+    alerts = latency_figure(facts, ("alerts",)) if facts["alerts"] else None
+    return render(
+        "latency_report.html",
+        {"figure": latency_words.figure},
+        language="en",
+        title="Latency of shakemesh",
+        facts=facts,
+        words=latency_words,
+        latency=latency,
+        alerts_picture=inline_png(alerts),
+        loads_picture=inline_png(latency_figure(facts, ("loads",))),
+    )
 
 
 def latency_figure(facts: Facts, parts: Sequence[str], is_titled: bool = False) -> Figure:
@@ -125,40 +157,3 @@ def _label(axes: Axes, title: str, across: str, up: str) -> None:
     axes.set_title(title, loc="left", fontsize=10, fontweight="bold")
     axes.set_xlabel(across, fontsize=9)
     axes.set_ylabel(up, fontsize=9)
-
-
-# --------------------------------------------------------------------------------------------------
-# A run of `bench` as a page, a picture or JSON. All three are made from the same facts.
-
-
-def require_folders(paths: Iterable[Path]) -> None:
-    """Before a run, which takes minutes."""
-    for path in paths:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder")
-        path.parent.mkdir(parents=True, exist_ok=True)
-
-
-def write(facts: latency.Facts, path: Path) -> None:
-    ending = path.suffix.lower()
-    if ending == ".png":
-        write_figure(latency_figure(facts, ("alerts", "loads"), is_titled=True), path)
-        return
-    text = _page(facts) if ending == ".html" else json.dumps(facts, indent=2, allow_nan=False)
-    with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8")
-
-
-def _page(facts: latency.Facts) -> str:
-    alerts = latency_figure(facts, ("alerts",)) if facts["alerts"] else None
-    return render(
-        "latency_report.html",
-        {"figure": latency_words.figure},
-        language="en",
-        title="Latency of shakemesh",
-        facts=facts,
-        words=latency_words,
-        latency=latency,
-        alerts_picture=inline_png(alerts),
-        loads_picture=inline_png(latency_figure(facts, ("loads",))),
-    )

@@ -24,7 +24,7 @@ from shakemesh.core.measures.completion import ESTIMATED
 from shakemesh.earthquake.earthquake import Earthquake, from_mapping
 from shakemesh.interpolation.options import method_of
 from shakemesh.validation.trials import hold_out_scores
-from shakemesh.writers import report_text, result_facts
+from shakemesh.writers import report_impact, report_text, result_facts
 from shakemesh.writers.drawing.map_figure import frame_for, map_figure
 from shakemesh.writers.drawing.report_figures import distance_figure, spectra_figure
 from shakemesh.writers.html_page import inline_png, render
@@ -128,7 +128,7 @@ def write(result: xr.Dataset, path: Path, style: Style) -> None:
     zones = zone_table(result)
     scores = hold_out_scores(result)
     towns = result_facts.shaken_towns(result, main)
-    impact = report_text.impact_in(result)
+    impact = report_impact.impact_in(result)
     frame = frame_for(result, main)  # one for all maps, so that they can be compared
     page = render(
         "report.html",
@@ -143,8 +143,8 @@ def write(result: xr.Dataset, path: Path, style: Style) -> None:
         title=style.title or result_facts.title_of(result, tr),
         earthquake=result_facts.earthquake_line(result, tr),
         headlines=report_text.map_headlines(result, main, tr)
-        + report_text.impact_headlines(impact, tr),
-        impact_tables=report_text.tables(impact, tr),
+        + report_impact.impact_headlines(impact, tr),
+        impact_tables=report_impact.tables(impact, tr),
         impact_warnings=impact.get("impact_warnings", []),
         trust=report_text.trust(result, main, scores, tr),
         trend=result_facts.trend_line(result, tr) if "trend" in result.attrs else "",

@@ -28,7 +28,8 @@ from shakemesh.writers import result_facts
 from shakemesh.writers.atomic import SHAKEMAP_FORMAT, require_disk
 from shakemesh.writers.drawing.figures import save_png
 from shakemesh.writers.drawing.map_figure import map_figure
-from shakemesh.writers.shakemap_grid import Heading, MeasureAtNodes, Nodes, nodes_of, write_grid
+from shakemesh.writers.shakemap_grid import Heading, write_grid
+from shakemesh.writers.shakemap_nodes import MeasureAtNodes, Nodes, nodes_of
 from shakemesh.writers.style import Style
 from shakemesh.writers.tables.rows import Numbers, Part, least_row_bytes, rows_per_part
 from shakemesh.writers.tables.spellings import Fixed, Significant

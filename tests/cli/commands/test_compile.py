@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 
-from shakemesh.core.runtime import compiling
+from shakemesh.core.runtime import short_compiler
 from shakemesh.core.runtime.compiling import helper
 from shakemesh.writers.tables import kernel
 
@@ -67,8 +67,8 @@ def test_it_says_so_if_nothing_could_be_kept(cli, monkeypatch):
 @pytest.mark.parametrize("is_known", [True, False])
 def test_an_unknown_numba_compiles_in_its_own_way(monkeypatch, is_known):
     release = numba.version_info.short if is_known else (0, 0)
-    monkeypatch.setattr(compiling, "_KNOWN_RELEASES", (release, release))
-    pipeline = compiling._pipeline(compiling._KernelCode)
-    assert (pipeline is not compiling.Compiler) == is_known
+    monkeypatch.setattr(short_compiler, "_KNOWN_RELEASES", (release, release))
+    pipeline = short_compiler._pipeline(short_compiler._KernelCode)
+    assert (pipeline is not short_compiler.Compiler) == is_known
     double = helper(lambda x: 2 * x)
     assert numba.njit(pipeline_class=pipeline)(lambda x: double(x[1]))(np.arange(3.0)) == 2

@@ -19,7 +19,7 @@ from shakemesh.impact.places import Places
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.live.clients import earthquake_trial, made_up_shaking
 from shakemesh.live.clients.bench import fell_behind, is_sustained, seek_rate
-from shakemesh.live.clients.earthquake_trial import TrialLog, alert_samples, lost_alerts
+from shakemesh.live.clients.trial_log import TrialLog, alert_samples, lost_alerts
 from shakemesh.live.reports import Report
 from shakemesh.readers.latency import read_latency_facts
 from shakemesh.validation.latency import leading_figures

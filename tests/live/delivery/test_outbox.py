@@ -16,7 +16,7 @@ from shakemesh.live.delivery.outbox import Outbox
 from shakemesh.live.delivery.senders import Webhook, http_outcome
 from shakemesh.live.delivery.way import DELIVERED, Outcome
 from shakemesh.live.health import Health
-from shakemesh.live.store import database
+from shakemesh.live.store import schema
 from shakemesh.live.store.statements import store_alerts
 from shakemesh.live.store.upkeep import archive
 
@@ -251,7 +251,7 @@ def test_on_a_full_disk_messages_still_go_and_only_once(tmp_path, monkeypatch):
 @pytest.mark.parametrize("had_broker", [True, False])
 def test_what_format_2_left_undelivered_is_delivered(tmp_path, had_broker):
     with closing(sqlite3.connect(tmp_path / "journal.sqlite")) as old, old:
-        old.executescript(f"{database._FORMAT_1} {database._TO_FORMAT_2} PRAGMA user_version = 2;")
+        old.executescript(f"{schema._FORMAT_1} {schema._TO_FORMAT_2} PRAGMA user_version = 2;")
         for number, posted in ((1, 1), (2, 0)):
             body = f'{{"kind": "zone", "name": "z{number}", "event": "e"}}'
             row = (number, body, posted)

@@ -12,7 +12,7 @@ from messages import journal_messages, message
 from pipelines import EAST, WEST, lattice, watching
 from receivers import MailServer, Receiver, text_of
 from servers import Server, free_port, until, zones_file
-from shakemesh.live.delivery import bulletins
+from shakemesh.live.delivery import bulletin_words, bulletins
 from shakemesh.live.delivery.bulletins import Known, Level
 from shakemesh.live.delivery.notifier import Notifier
 from shakemesh.live.delivery.outbox import Outbox
@@ -42,7 +42,7 @@ class Desk:
         for _ in range(seconds):
             self.notifier.look(self.live.clock.now_s)
             for row in self.outbox.entries(99, 0)["waiting"] if is_delivering else ():
-                words = bulletins.worded(row["message"], "en", "", 10_000)
+                words = bulletin_words.worded(row["message"], "en", "", 10_000)
                 self.read.append((self.live.clock.now_s, row["way"], *words))
                 self.outbox.drop(row["way"], row["entry"], 0)
             self.live.wait(1)
@@ -109,7 +109,7 @@ def test_each_of_a_places_alerts_and_silences_stands_until_its_own_end():
     def body(*messages, places=()):
         numbered = [message(n, name="a", **fields) for n, fields in enumerate(messages, 1)]
         bulletin = bulletins.compose(CLOSED, numbered, list(places), Known())
-        return bulletins.worded(bulletin, "en", "", 9999)[1]
+        return bulletin_words.worded(bulletin, "en", "", 9999)[1]
 
     again = {"follows": 1, "suspect": True, "estimated": True}
     assert "exceeded again, an estimate, rests on a suspect station" in body({}, again)
@@ -238,8 +238,8 @@ def place(name, verdict, value=10.0, kind="zone"):
 )
 def test_only_a_closed_event_with_every_place_cleared_says_nothing_exceeded(event, places):
     bulletin = bulletins.compose(event, [], places, Known())
-    assert "nothing exceeded" not in str(bulletins.worded(bulletin, "en", "", 9999))
-    assert "超過なし" not in str(bulletins.worded(bulletin, "ja", "", 9999))
+    assert "nothing exceeded" not in str(bulletin_words.worded(bulletin, "en", "", 9999))
+    assert "超過なし" not in str(bulletin_words.worded(bulletin, "ja", "", 9999))
 
 
 def crowded():
@@ -251,7 +251,7 @@ def crowded():
 @pytest.mark.parametrize("language", ["en", "ja"])
 @pytest.mark.parametrize("most", [160, 1000, 10_000])
 def test_a_bulletin_fits_its_service_and_keeps_its_counts_and_link(language, most):
-    title, body = bulletins.worded(crowded(), language, "https://quake.example/", most)
+    title, body = bulletin_words.worded(crowded(), language, "https://quake.example/", most)
     assert len(f"{title}\r\n{body}") <= most
     assert "300" in title and "3,000" in title
     assert body.endswith("https://quake.example/?event=e")
@@ -262,7 +262,7 @@ def test_japanese_has_the_fields_of_its_english():
     def fields(text):
         return {name for _, name, _, _ in string.Formatter().parse(text)} - {None, "nth", "update"}
 
-    for english, japanese in bulletins._JAPANESE.items():
+    for english, japanese in bulletin_words._JAPANESE.items():
         assert fields(english) == fields(japanese)
 
 

@@ -1,4 +1,7 @@
-"""Regular meshes, and the choice of one that suits the stations."""
+"""Regular meshes: projected, angular, and the Japanese standard mesh.
+
+`choose_mesh`, at the end, finds one that suits the stations where the user named no box or no cell.
+"""
 
 import math
 import re
@@ -16,10 +19,6 @@ from shakemesh.core.errors import InputError
 from shakemesh.core.geometry import jis
 from shakemesh.core.geometry.geodesy import KM_PER_DEGREE, bounding_box, distance_km, wrap_near
 
-# --------------------------------------------------------------------------------------------------
-# Regular meshes: projected, angular, and the Japanese standard mesh.
-
-
 WGS84 = "EPSG:4326"
 _CELL = re.compile(r"(\d+\.?\d*|\.\d+) ?(m|km|s|min|deg)")
 _METRES = {"m": 1, "km": 1000}
@@ -34,6 +33,19 @@ _UTM_NORTH_EPSG = 32600  # plus the zone
 _UTM_SOUTH_EPSG = 32700
 
 Box = tuple[float, float, float, float]  # west, south, east and north, in degrees
+
+# The rest are for `choose_mesh`.
+_MOST_CELLS = 600_000  # about a picture's worth
+_MARGIN_SHARE = 0.04  # of the network's longer side, added all round
+_LEAST_MARGIN_DEGREES = 0.02  # about 2 km, so that a lone station gets a map too
+_WIDEST_UTM_DEGREES = 12  # two zones; a wider box gets cells in degrees
+_WIDEST_JAPANESE_DEGREES = 30  # a wider box is no map of Japan, though its middle is there
+
+# Cell names, finest first, and their nominal sides in km.
+_JAPANESE = {"jis-50m": 0.05, "jis-125m": 0.125, "jis-250m": 0.25, "jis-500m": 0.5, "jis-1km": 1}
+_LENGTHS = {"50m": 0.05, "100m": 0.1, "250m": 0.25, "500m": 0.5, "1km": 1, "2km": 2, "5km": 5}
+_FINE_ANGLES = {"2s": 0.05, "5s": 0.13, "10s": 0.27, "15s": 0.4}
+_ANGLES = {"30s": 0.9, "1min": 1.8, "2min": 3.6, "5min": 9, "15min": 27, "30min": 54}
 
 
 @dataclass(frozen=True)
@@ -364,23 +376,6 @@ def _projected(box: Box, cell: str, size_m: Fraction, crs: str | int | pyproj.CR
     x_axis = Axis.covering(x.min(), x.max(), step)
     y_axis = Axis.covering(y.min(), y.max(), step)
     return Mesh(cell, system.to_string(), x_axis, y_axis)
-
-
-# --------------------------------------------------------------------------------------------------
-# Choosing a mesh from the stations, where the user named no box or no cell.
-
-
-_MOST_CELLS = 600_000  # about a picture's worth
-_MARGIN_SHARE = 0.04  # of the network's longer side, added all round
-_LEAST_MARGIN_DEGREES = 0.02  # about 2 km, so that a lone station gets a map too
-_WIDEST_UTM_DEGREES = 12  # two zones; a wider box gets cells in degrees
-_WIDEST_JAPANESE_DEGREES = 30  # a wider box is no map of Japan, though its middle is there
-
-# Cell names, finest first, and their nominal sides in km.
-_JAPANESE = {"jis-50m": 0.05, "jis-125m": 0.125, "jis-250m": 0.25, "jis-500m": 0.5, "jis-1km": 1}
-_LENGTHS = {"50m": 0.05, "100m": 0.1, "250m": 0.25, "500m": 0.5, "1km": 1, "2km": 2, "5km": 5}
-_FINE_ANGLES = {"2s": 0.05, "5s": 0.13, "10s": 0.27, "15s": 0.4}
-_ANGLES = {"30s": 0.9, "1min": 1.8, "2min": 3.6, "5min": 9, "15min": 27, "30min": 54}
 
 
 def choose_mesh(

@@ -1,4 +1,4 @@
-"""Compiling and caching kernels, with a shortened form of numba's compiler.
+"""Compiling and caching kernels.
 
 A `@kernel` is a function that Python calls, and a `@helper` is one that only compiled code calls.
 Neither may allocate an array, so the caller passes in all working memory. A kernel is compiled at
@@ -18,129 +18,16 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event, types
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.datamodel import default_manager, models
+from numba.core import event
 
+from shakemesh.core.runtime.short_compiler import (
+    OF_HELPERS,
+    OF_KERNELS,
+    for_all_constants,
+    is_shortened,
+)
 from shakemesh.core.runtime.threads import FOREIGN_LOCKS
 from shakemesh.core.version import __version__
-
-# --------------------------------------------------------------------------------------------------
-# numba's compiler, without the work that kernels do not need. It changes only the time to compile.
-#
-# numba optimises every function on its own and makes machine code of it, and then does both again
-# in each caller. Helpers are only ever inlined, so here that is done once, for the whole kernel. A
-# helper is compiled once for all constants, and a named tuple of arrays is passed as one argument.
-#
-# All of this overrides private methods of numba, and so applies only to the releases of it that are
-# known. Any other compiles in its own way, more slowly.
-
-
-_KNOWN_RELEASES = (0, 61), (0, 68)  # of numba: the first and the last
-
-
-class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
-    """Is optimised once, as a whole, and not function by function."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        """numba's first round only drops reference counts, and kernels have none."""
-        made = self._codegen._module_pass_manager()
-        if isinstance(made, tuple):
-            passes, builder = made
-            passes.run(self._final_module, builder)
-        else:  # before LLVM's new pass manager
-            made.run(self._final_module)
-
-
-class _HelperCode(_KernelCode):
-    """Stays as LLVM's instructions, until a kernel takes them in."""
-
-    @property
-    def codegen(self) -> Any:
-        return _WithoutMachineCode(self._codegen)
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _WithoutMachineCode:
-    """Stands in for numba's code generator."""
-
-    def __init__(self, codegen: Any) -> None:
-        self._codegen = codegen
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._codegen, name)
-
-    def set_env(self, name: str, environment: Any) -> None:
-        """numba would store this in the helper's machine code."""
-
-
-class _BundleModel(models.TupleModel):  # type: ignore[misc]
-    """Passes a tuple whole. numba would take it apart, into five or more arguments an array."""
-
-    def get_argument_type(self) -> Any:
-        return self.get_value_type()
-
-    def as_argument(self, builder: Any, value: Any) -> Any:
-        return value
-
-    def from_argument(self, builder: Any, value: Any) -> Any:
-        return value
-
-
-def _model_of_named_tuple(manager: Any, kind: Any) -> Any:
-    is_ours = kind.instance_class.__module__.startswith("shakemesh.")
-    if is_ours and is_shortened():
-        return _BundleModel(manager, kind)
-    return models.TupleModel(manager, kind)
-
-
-def for_all_constants(dispatcher: Any) -> Any:
-    """numba would compile it anew for each whole number that a caller writes out."""
-    template_of = getattr(dispatcher, "get_call_template", None)
-    if is_shortened() and template_of:
-
-        def template_for_any_value(kinds: Any, named: Any) -> Any:
-            return template_of(tuple(map(types.unliteral, kinds)), named)
-
-        dispatcher.get_call_template = template_for_any_value
-    return dispatcher
-
-
-def is_shortened() -> bool:
-    """Whether this release of numba is one to which the short cuts apply."""
-    first, last = _KNOWN_RELEASES
-    return bool(first <= numba.version_info.short <= last)
-
-
-def _pipeline(code: Any) -> Any:
-    class Pipeline(Compiler):  # type: ignore[misc]
-        def define_pipelines(self) -> Any:
-            state = self.state
-            state.library = code(state.targetctx.codegen(), state.func_id.func_qualname)
-            state.library.enable_object_caching()
-            return super().define_pipelines()
-
-    return Pipeline if is_shortened() else Compiler
-
-
-OF_KERNELS = _pipeline(_KernelCode)
-OF_HELPERS = _pipeline(_HelperCode)
-if is_shortened():
-    default_manager.register(types.NamedTuple, _model_of_named_tuple)
-
-
-# --------------------------------------------------------------------------------------------------
-# How kernels are compiled and cached.
-
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -161,53 +48,6 @@ _IMPORT = re.compile(r"^from (shakemesh[\w.]+) import (\([^)]*|.*)", re.MULTILIN
 unsigned = np.uint64
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Says once why nothing seems to happen."""
-
-    has_spoken = False
-
-    def on_start(self, compiling: Any) -> None:
-        if _is_ours(compiling) and not self.has_spoken:
-            self.has_spoken = True
-            logging.getLogger(__name__).info(
-                "Compiling kernels for this machine. It takes up to a minute, and they are kept. "
-                "`shakemesh compile` does all of them ahead."
-            )
-
-    def on_end(self, compiling: Any) -> None:
-        pass
-
-
-class _CollectorPause(event.Listener):  # type: ignore[misc]
-    """Python's garbage collector would take a tenth of the time. One thread compiles at a time."""
-
-    paused_for: Any = None
-
-    def on_start(self, compiling: Any) -> None:
-        if _is_ours(compiling) and is_shortened() and gc.isenabled():
-            self.paused_for = compiling.data["dispatcher"]
-            gc.disable()
-
-    def on_end(self, compiling: Any) -> None:
-        if compiling.data["dispatcher"] is self.paused_for:
-            self.paused_for = None
-            gc.enable()
-
-
-def _is_ours(compiling: Any) -> bool:
-    module = compiling.data["dispatcher"].py_func.__module__ or ""
-    return bool(module.startswith("shakemesh."))
-
-
-event.register("numba:compile", _Announcer())
-event.register("numba:compile", _CollectorPause())
-
-
-def helper(function: F) -> F:
-    """Compile a function that only kernels call."""
-    return cast(F, for_all_constants(numba.njit(**_HELPER_OPTIONS)(function)))
-
-
 def kernel(function: F) -> F:
     """Compile a function that Python calls, cached on disk wherever that is possible."""
     # numba watches only the kernel's own file, and would keep code built from older helpers.
@@ -218,6 +58,11 @@ def kernel(function: F) -> F:
         with suppress(ImportError, AttributeError, TypeError):  # numba's private names changed
             compiled._cache = _quicker_cache()(function)
     return cast(F, compiled)
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call."""
+    return cast(F, for_all_constants(numba.njit(**_HELPER_OPTIONS)(function)))
 
 
 @cache
@@ -266,3 +111,45 @@ def code_digest(module: str) -> str:
                 # Each name may itself be a module.
                 waiting += [f"{origin}.{word}" for word in re.findall(r"\w+", names)]
     return hashlib.sha256(repr((__version__, sorted(texts.items()))).encode()).hexdigest()[:12]
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says once why nothing seems to happen."""
+
+    has_spoken = False
+
+    def on_start(self, compiling: Any) -> None:
+        if _is_ours(compiling) and not self.has_spoken:
+            self.has_spoken = True
+            logging.getLogger(__name__).info(
+                "Compiling kernels for this machine. It takes up to a minute, and they are kept. "
+                "`shakemesh compile` does all of them ahead."
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+class _CollectorPause(event.Listener):  # type: ignore[misc]
+    """Python's garbage collector would take a tenth of the time. One thread compiles at a time."""
+
+    paused_for: Any = None
+
+    def on_start(self, compiling: Any) -> None:
+        if _is_ours(compiling) and is_shortened() and gc.isenabled():
+            self.paused_for = compiling.data["dispatcher"]
+            gc.disable()
+
+    def on_end(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
+
+
+def _is_ours(compiling: Any) -> bool:
+    module = compiling.data["dispatcher"].py_func.__module__ or ""
+    return bool(module.startswith("shakemesh."))
+
+
+event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CollectorPause())

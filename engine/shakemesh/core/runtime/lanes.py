@@ -4,9 +4,9 @@ Its operators become LLVM vector instructions, which LLVM fits to AVX-512, AVX2 
 kernels are vector code by construction, and do not depend on what an auto-vectoriser can prove.
 A plain number beside a Lanes value stands in every lane.
 
-To write a kernel, only the list of functions near the end is needed, from `get` on, with the
-operators + - * / <= and >. What comes before that list tells numba how to emit them. In it, `b` or
-`builder` is LLVM's builder of instructions.
+To write a kernel, only the list of functions from `get` on is needed, with the operators
++ - * / <= and >, and `exp` and `log` at the end. What comes before that list tells numba how to
+emit them. In it, `b` or `builder` is LLVM's builder of instructions.
 """
 
 import math
@@ -20,11 +20,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from shakemesh.core.runtime.compiling import helper
 
-# --------------------------------------------------------------------------------------------------
-# A numba type of 16 float32 lanes, one for each cell in a row of a tile.
-
-
-LANES = 16
+LANES = 16  # one for each cell in a row of a tile
 
 Lanes = Any  # exists only in compiled code
 

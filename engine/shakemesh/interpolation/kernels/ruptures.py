@@ -29,7 +29,7 @@ from shakemesh.core.runtime.lanes import (
     stream,
     where,
 )
-from shakemesh.earthquake.rupture import (
+from shakemesh.earthquake.distances import (
     ACROSS,
     ALONG,
     DIRECTIVITY_FROM_KM,

@@ -9,7 +9,7 @@ import numpy as np
 
 from shakemesh.core.arrays import Floats, Floats32, Ints, Texts, aligned
 from shakemesh.core.measures.table import Column
-from shakemesh.earthquake.rupture import NEAR_KM
+from shakemesh.earthquake.distances import NEAR_KM
 from shakemesh.earthquake.trend import (
     DIRECTIVITY,
     KNEES_KM,

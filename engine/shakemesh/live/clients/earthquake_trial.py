@@ -1,15 +1,14 @@
-"""A trial of one earthquake through a service, and the latency of each of its alerts.
+"""One earthquake through a service of its own, from its reports to a receiver of its alerts.
 
-The service is started on a new store, and the earthquake is sent by HTTP, MQTT or SeedLink. When
-nothing more arrives, the service is stopped, and its journal is compared with what was sent and
-with what the receiver got.
+`play_earthquake` starts the service on a new store, and sends the earthquake by HTTP, MQTT or
+SeedLink. When nothing more arrives, it stops the service, and compares its journal with what was
+sent and with what the receiver got.
 """
 
 import json
 import threading
 import time
-from bisect import bisect_right
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -22,129 +21,97 @@ import numpy as np
 import paho.mqtt.client as paho
 import pandas as pd
 
-from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import ShakemeshError
 from shakemesh.core.maps import IN_MAP
-from shakemesh.impact import verdicts
-from shakemesh.impact.places import Place, Places
+from shakemesh.impact.places import Places
 from shakemesh.impact.thresholds import PROVISIONAL
 from shakemesh.live.alerts.messages import ALERT
 from shakemesh.live.clients.bench import DRAIN_S, LEAD_S, SENDERS, Listener, running_service
 from shakemesh.live.clients.load import connect, end_session, post_all, publish_all
 from shakemesh.live.clients.made_up_shaking import MadeUpReadings, waveforms_of
 from shakemesh.live.clients.seedlink_server import Player
+from shakemesh.live.clients.trial_log import TrialLog, alert_samples, lost_alerts
 from shakemesh.live.inputs.broker import Broker
-from shakemesh.live.reports import WHOLE, Numbered, Report, values_of
+from shakemesh.live.reports import WHOLE, Report
 from shakemesh.live.store.journal import Journal
 from shakemesh.writers.seed import write_inventory
 
-# --------------------------------------------------------------------------------------------------
-# From what a trial sent, journalled and received, to each alert's latency and to those lost.
+_SUBSCRIBING_S = 10.0  # the longest wait for the broker's answer
 
+_STILL_S = 2.5  # longer than a fit may lag, or than a station may be late
+_LOOK_EVERY_S = 0.25
 
-STAGES = ("receive", "wait", "compute", "publish", "deliver", "total")
-
-Message = Mapping[str, Any]
+DueUs = Callable[[Report], float]
 
 
 @dataclass(frozen=True)
-class TrialLog:
-    """One earthquake. All times are on one clock."""
-
-    reports: Numbered
-    due_us: Floats  # when each of those was to be sent, whether or not it could be
-    revisions: Sequence[Message]  # in order, as the stream gave them
-    alerts: Sequence[Message]  # as journalled
-    arrived_us: Mapping[str, int]  # at the receiver, by id
-
-
-def alert_samples(trace: TrialLog, places: Places, ignored: Collection[str] = ()) -> pd.DataFrame:
-    """Milliseconds by stage, for each alert that arrived.
-
-    It is timed from the earliest report that can have caused it, so doubt counts against the
-    service. `ignored` are stations that are not in the map.
-    """
-    revisions = {(x["event"], x["revision"]): x for x in trace.revisions}
-    ends = sorted({0, *(x["sequence"] for x in trace.revisions)})
-    first_with = {x["sequence"]: x for x in reversed(trace.revisions)}
-    sequences = [sequence for sequence, _ in trace.reports]
-    crossings = _first_crossings(trace, places, ignored)
-    rows = []
-    for alert in trace.alerts:
-        crossing = crossings.pop((alert["kind"], alert["name"]), None)
-        if alert["id"] not in trace.arrived_us:
-            continue
-        revision = revisions.get((alert["event"], alert["revision"]))
-        if revision is None:
-            raise ShakemeshError("the service's stream left out a revision, so no stage is known")
-        causes = [] if crossing is None else [crossing]
-        end = bisect_right(sequences, revision["sequence"])
-        took_reports = first_with[revision["sequence"]] is revision
-        if took_reports:
-            start = bisect_right(sequences, ends[ends.index(revision["sequence"]) - 1])
-            causes.append(start + int(np.argmin(trace.due_us[start:end])))
-        if alert["basis"] == verdicts.SETTLED or not took_reports:  # it waited for time to pass
-            named = {station["station"] for station in alert["stations"]}
-            earlier = (
-                row for row in reversed(range(end)) if trace.reports[row][1].station in named
-            )
-            causes.append(next(earlier))
-        cause = min(causes, key=trace.due_us.__getitem__)
-        # The times at which the stages begin and end, in the order of STAGES.
-        marks_us = [trace.due_us[cause], trace.reports[cause][1].received_us]
-        marks_us += [revision[f"{mark}_us"] for mark in ("started", "computed", "published")]
-        marks_us.append(trace.arrived_us[alert["id"]])
-        # Threads stamp these, so a later stage may be stamped first.
-        spans_ms = np.diff(np.minimum.accumulate(marks_us[::-1])[::-1]) / 1e3
-        sent_s = (marks_us[0] - trace.due_us.min()) / 1e6
-        rows.append(
-            [alert["kind"], alert["name"], alert["basis"], sent_s, *spans_ms, sum(spans_ms)]
-        )
-    return pd.DataFrame(rows, columns=["kind", "name", "basis", "sent_s", *STAGES])
+class EarthquakeTrial:
+    way: str  # "http", "mqtt" or "seedlink"
+    arguments: Sequence[str]  # of the service, with no receiver; for MQTT, with the broker
+    places: Places
+    token: str | None = None
+    broker: Broker | None = None
+    drops_suspects: bool = False
 
 
-def lost_alerts(
-    trace: TrialLog, places: Places, sent: MadeUpReadings, ignored: Collection[str] = ()
-) -> list[str]:
-    """The places of alerts that fired but never arrived, and the zones that had to fire but did
-    not. That needs nothing of the service: a station in the zone sent more than its threshold.
-    """
-    lost = [alert["name"] for alert in trace.alerts if alert["id"] not in trace.arrived_us]
-    fired = {(alert["kind"], alert["name"]) for alert in trace.alerts}
-    stations = sent.stations
-    zones, rows = places.zones_holding(stations["lon"].to_numpy(), stations["lat"].to_numpy())
-    names = stations["station"].tolist()
-    for zone, row in zip(zones.tolist(), rows.tolist(), strict=True):
-        limit = places.limits[zone]
-        if places.keys[zone] in fired or names[row] in ignored or limit.column not in sent.columns:
-            continue
-        if sent.values[row, sent.columns.index(limit.column)] >= limit.value:
-            lost.append(places.keys[zone][1])
-            fired.add(places.keys[zone])
-    return lost
+@dataclass(frozen=True)
+class Result:
+    samples: pd.DataFrame
+    reports: int  # in the journal
+    reports_lost: int  # stations that sent, and of which nothing is in it
+    alerts_lost: list[str]
+    held_back: int  # places that were still provisional at the end
 
 
-def _first_crossings(trace: TrialLog, places: Places, ignored: Collection[str]) -> dict[Place, int]:
-    """For each zone, the row of the first report from inside it that reached its threshold."""
-    reports = [report for _, report in trace.reports]
-    if not reports:
-        return {}
-    zones, rows = places.zones_holding(*np.array([report.position for report in reports]).T)
-    values = {column: values_of(reports, column)[0] for column in places.by_column}
-    found: dict[Place, int] = {}
-    for pair in np.argsort(trace.due_us[rows], kind="stable"):
-        limit = places.limits[zones[pair]]
-        row = int(rows[pair])
-        if reports[row].station not in ignored and limit.is_reached_by(values[limit.column][row]):
-            found.setdefault(places.keys[zones[pair]], row)
-    return found
+def play_earthquake(trial: EarthquakeTrial, readings: MadeUpReadings, seed: int) -> Result:
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory()))
+        arguments = list(trial.arguments)
+        receiver: Receiver
+        if trial.broker:
+            receiver = stack.enter_context(MqttReceiver(trial.broker))
+            stack.callback(end_session, trial.broker, trial.broker.client_id)
+        else:
+            hook = stack.enter_context(WebhookReceiver())
+            receiver = hook
+            arguments += ["--webhook", hook.url]
+        player = None
+        if trial.way == "seedlink":
+            playlist, readings = waveforms_of(readings, int(time.time()) * 10**9, seed)
+            write_inventory(playlist.channels, folder / "inventory.xml")
+            player = stack.enter_context(Player(playlist.packets, 0, speed=1))
+            threading.Thread(target=player.serve_forever, args=(0.05,), daemon=True).start()
+            stack.callback(player.shutdown)
+            arguments += ["--seedlink", f"127.0.0.1:{player.server_address[1]}"]
+            arguments += ["--inventory", str(folder / "inventory.xml")]
 
+        with running_service(arguments, folder / "store") as service:
+            listener = Listener(service, trial.token)
+            if player:
+                due_us = _await_waveforms(player)
+                reports_expected = 0
+            else:
+                due_us = _send(trial, listener, readings)
+                reports_expected = len(readings.stations)
+            _await_stillness(listener, receiver, reports_expected)
+            places, stations = _last_state(listener)
+        with closing(Journal(folder / "store")) as journal:
+            reports = journal.reports_after(0)
+            alerts = [body for body in journal.alerts_after(0) if body["type"] == ALERT]
 
-# --------------------------------------------------------------------------------------------------
-# One earthquake through a service of its own, from its reports to a receiver of its alerts.
-
-
-_SUBSCRIBING_S = 10.0  # the longest wait for the broker's answer
+    due = np.array([due_us(report) for _, report in reports], float)
+    trace = TrialLog(reports, due, listener.revisions, alerts, receiver.arrived_us)
+    left_out = {row["station"] for row in stations if row["status"] not in IN_MAP}
+    heard = {report.station for _, report in reports}
+    ignored = left_out & heard if trial.drops_suspects else set()
+    return Result(
+        alert_samples(trace, trial.places, ignored),
+        len(reports),
+        # A station below the trigger need not turn its waveforms into a report.
+        0 if player else len(readings.stations) - len(heard),
+        lost_alerts(trace, trial.places, readings, ignored),
+        sum(place["verdict"] == PROVISIONAL for place in places),
+    )
 
 
 class Receiver:
@@ -221,82 +188,6 @@ class MqttReceiver(Receiver):
         while not self._stopping.is_set() and client.loop(0.05) == paho.MQTT_ERR_SUCCESS:
             while client.unread and client.loop_read() == paho.MQTT_ERR_SUCCESS:
                 pass
-
-
-_STILL_S = 2.5  # longer than a fit may lag, or than a station may be late
-_LOOK_EVERY_S = 0.25
-
-DueUs = Callable[[Report], float]
-
-
-@dataclass(frozen=True)
-class EarthquakeTrial:
-    way: str  # "http", "mqtt" or "seedlink"
-    arguments: Sequence[str]  # of the service, with no receiver; for MQTT, with the broker
-    places: Places
-    token: str | None = None
-    broker: Broker | None = None
-    drops_suspects: bool = False
-
-
-@dataclass(frozen=True)
-class Result:
-    samples: pd.DataFrame
-    reports: int  # in the journal
-    reports_lost: int  # stations that sent, and of which nothing is in it
-    alerts_lost: list[str]
-    held_back: int  # places that were still provisional at the end
-
-
-def play_earthquake(trial: EarthquakeTrial, readings: MadeUpReadings, seed: int) -> Result:
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(TemporaryDirectory()))
-        arguments = list(trial.arguments)
-        receiver: Receiver
-        if trial.broker:
-            receiver = stack.enter_context(MqttReceiver(trial.broker))
-            stack.callback(end_session, trial.broker, trial.broker.client_id)
-        else:
-            hook = stack.enter_context(WebhookReceiver())
-            receiver = hook
-            arguments += ["--webhook", hook.url]
-        player = None
-        if trial.way == "seedlink":
-            playlist, readings = waveforms_of(readings, int(time.time()) * 10**9, seed)
-            write_inventory(playlist.channels, folder / "inventory.xml")
-            player = stack.enter_context(Player(playlist.packets, 0, speed=1))
-            threading.Thread(target=player.serve_forever, args=(0.05,), daemon=True).start()
-            stack.callback(player.shutdown)
-            arguments += ["--seedlink", f"127.0.0.1:{player.server_address[1]}"]
-            arguments += ["--inventory", str(folder / "inventory.xml")]
-
-        with running_service(arguments, folder / "store") as service:
-            listener = Listener(service, trial.token)
-            if player:
-                due_us = _await_waveforms(player)
-                reports_expected = 0
-            else:
-                due_us = _send(trial, listener, readings)
-                reports_expected = len(readings.stations)
-            _await_stillness(listener, receiver, reports_expected)
-            places, stations = _last_state(listener)
-        with closing(Journal(folder / "store")) as journal:
-            reports = journal.reports_after(0)
-            alerts = [body for body in journal.alerts_after(0) if body["type"] == ALERT]
-
-    due = np.array([due_us(report) for _, report in reports], float)
-    trace = TrialLog(reports, due, listener.revisions, alerts, receiver.arrived_us)
-    left_out = {row["station"] for row in stations if row["status"] not in IN_MAP}
-    heard = {report.station for _, report in reports}
-    ignored = left_out & heard if trial.drops_suspects else set()
-    return Result(
-        alert_samples(trace, trial.places, ignored),
-        len(reports),
-        # A station below the trigger need not turn its waveforms into a report.
-        0 if player else len(readings.stations) - len(heard),
-        lost_alerts(trace, trial.places, readings, ignored),
-        sum(place["verdict"] == PROVISIONAL for place in places),
-    )
 
 
 def _send(trial: EarthquakeTrial, listener: Listener, readings: MadeUpReadings) -> DueUs:

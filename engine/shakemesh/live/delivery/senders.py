@@ -1,4 +1,10 @@
-"""The senders, which make one try at one message: to a webhook, or to a person by Apprise."""
+"""The senders, which make one try at one message: to a webhook, or to a person by Apprise.
+
+Each says what came of it as an `Outcome`, and `http_outcome` reads an HTTP answer for both.
+
+A recipient's URL holds its secrets. Apprise's log may quote them, so none of that log is passed
+on. Apprise says only whether a message went, so `_observe_failures` finds out why one did not.
+"""
 
 import hashlib
 import http.client
@@ -22,19 +28,22 @@ from urllib.parse import unquote, urlsplit, urlunsplit
 
 from shakemesh.core.errors import InputError, import_extra
 from shakemesh.live.config import LiveConfig
-from shakemesh.live.delivery.bulletins import Level, Row, worded
+from shakemesh.live.delivery.bulletin_words import worded
+from shakemesh.live.delivery.bulletins import Level, Row
 from shakemesh.live.delivery.way import DELIVERED, Outcome
 from shakemesh.live.telemetry import to_json
 
-# --------------------------------------------------------------------------------------------------
-# Messages by HTTP POST, and what an HTTP answer means for one.
-
-
-_TIMEOUT_S = 5.0  # to connect, and again for the answer; the way's other messages wait for it
-_CONNECTIONS = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
+_WEBHOOK_TIMEOUT_S = 5.0  # to connect, and again for the answer; other messages wait for it
+_CONNECTION_TYPES = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
 # Timeout, conflict (the same Idempotency-Key is still being worked on), locked, and too early.
 _PASSING_CLIENT_ERRORS = (408, 409, 423, 425)
 _TOO_MANY_REQUESTS = 429
+
+_NOTIFY_TYPES = {Level.EARTHQUAKE: "info", Level.SILENT: "warning", Level.EXCEEDED: "failure"}
+_PASSWORD = re.compile(r"(?<=:)[^:/@]*(?=@)|(?<=[?&]pass=)[^&]*")
+_FIRST_PERMANENT_SMTP_CODE = 500  # RFC 5321, 4.2.1
+
+_sending = threading.local()  # `causes`: what has gone wrong in this thread's present send
 
 
 class Webhook:
@@ -44,7 +53,7 @@ class Webhook:
         try:
             parts = urlsplit(url)
             self._address = (parts.hostname or "", parts.port)
-            self._connection_type = _CONNECTIONS[parts.scheme]
+            self._connection_type = _CONNECTION_TYPES[parts.scheme]
             self._path = urlunsplit(("", "", parts.path or "/", parts.query, ""))
             if not (parts.hostname and self._path.isascii()) or " " in url:
                 raise ValueError
@@ -59,7 +68,9 @@ class Webhook:
         headers = self._headers | {"idempotency-key": body["id"]}
         is_connected = False
         try:
-            with closing(self._connection_type(*self._address, timeout=_TIMEOUT_S)) as connection:
+            with closing(
+                self._connection_type(*self._address, timeout=_WEBHOOK_TIMEOUT_S)
+            ) as connection:
                 connection.connect()
                 is_connected = True
                 connection.request("POST", self._path, to_json(body).encode(), headers)
@@ -69,53 +80,6 @@ class Webhook:
                 return Outcome("failed", f"it did not answer ({type(error).__name__})")
             return Outcome("unavailable", f"it was not reached ({type(error).__name__})")
         return http_outcome(response.status, response.headers.get, time.time())
-
-
-def http_outcome(status: int, header: Callable[[str], str | None], unix_s: float) -> Outcome:
-    if 200 <= status < 300:
-        return DELIVERED
-    reason = f"it answered {status}"
-    retry_after_s = _retry_after_s(header, unix_s)
-    if retry_after_s is not None or status == _TOO_MANY_REQUESTS:
-        return Outcome("unavailable", reason, retry_after_s or 0.0)
-    if status >= 500 or status in _PASSING_CLIENT_ERRORS:
-        return Outcome("failed", reason)
-    return Outcome("refused", reason)
-
-
-def _retry_after_s(header: Callable[[str], str | None], unix_s: float) -> float | None:
-    """Seconds or a date (RFC 9110, 10.2.3). A date is on the receiver's clock, if it gives that."""
-    text = (header("retry-after") or "").strip()
-    if text.isascii() and text.replace(".", "", 1).isdecimal():
-        return float(text)
-    until = _http_date(text)
-    if until is None:
-        return None
-    sent = _http_date(header("date") or "")
-    now_s = sent.timestamp() if sent else unix_s
-    return max(until.timestamp() - now_s, 0.0)
-
-
-def _http_date(text: str) -> datetime | None:
-    try:
-        moment = parsedate_to_datetime(text)
-    except (ValueError, OverflowError):
-        return None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-
-
-# --------------------------------------------------------------------------------------------------
-# Who is told, and sending to them through Apprise.
-#
-# A recipient's URL holds its secrets. Apprise's log may quote them, so none of that log is passed
-# on. Apprise says only whether a message went, so `_observe_failures` finds out why one did not.
-
-
-_NOTIFY_TYPES = {Level.EARTHQUAKE: "info", Level.SILENT: "warning", Level.EXCEEDED: "failure"}
-_PASSWORD = re.compile(r"(?<=:)[^:/@]*(?=@)|(?<=[?&]pass=)[^&]*")
-_FIRST_PERMANENT_SMTP_CODE = 500  # RFC 5321, 4.2.1
-
-_sending = threading.local()  # `causes`: what has gone wrong in this thread's present send
 
 
 @dataclass(frozen=True)
@@ -214,6 +178,39 @@ class AppriseSender:
             if cause.result != "refused":  # some address may yet take it
                 return cause
         return causes[0]
+
+
+def http_outcome(status: int, header: Callable[[str], str | None], unix_s: float) -> Outcome:
+    if 200 <= status < 300:
+        return DELIVERED
+    reason = f"it answered {status}"
+    retry_after_s = _retry_after_s(header, unix_s)
+    if retry_after_s is not None or status == _TOO_MANY_REQUESTS:
+        return Outcome("unavailable", reason, retry_after_s or 0.0)
+    if status >= 500 or status in _PASSING_CLIENT_ERRORS:
+        return Outcome("failed", reason)
+    return Outcome("refused", reason)
+
+
+def _retry_after_s(header: Callable[[str], str | None], unix_s: float) -> float | None:
+    """Seconds or a date (RFC 9110, 10.2.3). A date is on the receiver's clock, if it gives that."""
+    text = (header("retry-after") or "").strip()
+    if text.isascii() and text.replace(".", "", 1).isdecimal():
+        return float(text)
+    until = _http_date(text)
+    if until is None:
+        return None
+    sent = _http_date(header("date") or "")
+    now_s = sent.timestamp() if sent else unix_s
+    return max(until.timestamp() - now_s, 0.0)
+
+
+def _http_date(text: str) -> datetime | None:
+    try:
+        moment = parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The journal: every accepted report, and which revision of which event each one entered.
 
-This module has the queries, statements.py the changes, and database.py the tables. A unary + before
+This module has the queries, statements.py the changes, and schema.py the tables. A unary + before
 a column keeps SQLite from using that column's index, where another index is far better.
 """
 

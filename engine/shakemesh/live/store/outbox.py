@@ -1,6 +1,6 @@
 """What each way of delivery still owes, and what each recipient has been told.
 
-A trigger (see database.py) gives every new message a row in `outbox` for each way that takes it,
+A trigger (see schema.py) gives every new message a row in `outbox` for each way that takes it,
 in the message's own transaction. So a way gets exactly what was journalled while it was set up. A
 row is deleted once its message has been delivered or dropped.
 """
@@ -9,7 +9,8 @@ import json
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
-from shakemesh.live.store.database import NOW_S, Database
+from shakemesh.live.store.database import Database
+from shakemesh.live.store.schema import NOW_S
 from shakemesh.live.store.statements import Statement
 from shakemesh.live.telemetry import to_json
 

@@ -1,4 +1,9 @@
-"""Intensities as the Japan Meteorological Agency publishes them: its bulletin and its telegram."""
+"""Intensities as the Japan Meteorological Agency publishes them, and its list of stations.
+
+In its bulletin, each earthquake is one or more hypocentre records, which start with A, B or D, and
+then a record for each station. Fields are at fixed places, counted from 1. Its telegram VXSE53 is
+XML, with the intensity class at each station.
+"""
 
 import math
 import re
@@ -20,18 +25,12 @@ from shakemesh.readers.files.xml_files import parse_xml
 from shakemesh.readers.rows import RowBuilder, number
 from shakemesh.readers.tables.decoding import decode
 
-# --------------------------------------------------------------------------------------------------
-# The Japan Meteorological Agency's intensity bulletin, and its station list.
-#
-# Each earthquake is one or more hypocentre records, which start with A, B or D, and then a record
-# for each station. Fields are at fixed places, counted from 1.
-
-
 STATION_LIST_NAME = "code_p.dat"
 _INTENSITY = Column("intensity")
 _PGA = Column("pga")
 _RECORD_BYTES = 96
 _LISTED = re.compile(r"^(\d{7})\t[^\t\n]*\t(\d\d)(\d\d)\t(\d{3})(\d\d)\b", re.MULTILINE)
+_MIDDLES = dict(zip(CLASS_NAMES, CLASS_MIDDLES, strict=True))
 
 
 def is_bulletin(file: InputFile) -> bool:
@@ -49,7 +48,7 @@ def read_bulletin(file: InputFile) -> Observations:
     for count, line in enumerate(lines, start=1):
         if line[:1] in (b"A", b"B", b"D"):
             if not follows_hypocentre:
-                event, time = _event(line, rows.hypocentres)
+                event, time = _bulletin_event(line, rows.hypocentres)
             follows_hypocentre = True
         elif line.strip():
             follows_hypocentre = False
@@ -72,6 +71,41 @@ def read_bulletin(file: InputFile) -> Observations:
     return rows.build()
 
 
+def is_telegram(file: InputFile) -> bool:
+    return file.opening.startswith("<") and "xml.kishou.go.jp/jmaxml" in file.opening
+
+
+def read_telegram(file: InputFile) -> Observations:
+    """Positions are NaN: they come from the station list."""
+    root = parse_xml(file)
+    rows = RowBuilder("three-component vector")
+    event = _text(root, "Head/EventID")
+    status = _text(root, "Control/Status")
+    if _text(root, "Head/InfoType") == "取消":
+        raise InputError(f"{file.name} cancels the telegram of event {event}")
+    stations = list(root.iter("IntensityStation"))
+    if not stations:
+        title = _text(root, "Control/Title")
+        raise InputError(f"{file.name} is JMA's telegram {title}, which lists no station")
+    if status not in ("", "通常"):
+        warn(f"{file.name} is a drill or a test ({status}), and no real earthquake")
+    # Later telegrams of an event replace earlier ones.
+    issued = origin_time({"time": _text(root, "Control/DateTime")})
+    for count, station in enumerate(stations, start=1):
+        named = _text(station, "Int")
+        values = {_INTENSITY: _MIDDLES[named]} if named in _MIDDLES else {}
+        problem = "" if values else f"its class is {named!r}"
+        if "弱以上" in named:  # presumed 5- or more, but not received: so much is lost with it
+            values = {_INTENSITY: _MIDDLES["5-"]}
+        time = issued.replace(tzinfo=None) if issued else None
+        origin = f"{file.name}, entry {count}"
+        rows.add(_text(station, "Code"), origin, values, event, time=time, problem=problem)
+    quake = root.find("Body/Earthquake")
+    if quake is not None:
+        rows.hypocentres[event] = _telegram_earthquake(quake)
+    return replace(rows.build(), has_classes=True)
+
+
 def detect_station_list(file: InputFile) -> bool:
     return bool(_LISTED.match(file.opening))
 
@@ -85,7 +119,7 @@ def read_station_list(file: InputFile) -> dict[str, Floats]:
     }
 
 
-def _event(line: bytes, hypocentres: dict[str, Earthquake]) -> tuple[str, datetime | None]:
+def _bulletin_event(line: bytes, hypocentres: dict[str, Earthquake]) -> tuple[str, datetime | None]:
     stamp = line[1:15].decode("ascii", "replace").replace(" ", "0").replace("/", "0")
     try:
         time = datetime.strptime(stamp[:12], "%Y%m%d%H%M") + timedelta(
@@ -114,49 +148,7 @@ def _hundredths(line: bytes, first: int, last: int) -> float:
     return number(line[first - 1 : last].replace(b" ", b"0")) / 100
 
 
-# --------------------------------------------------------------------------------------------------
-# The Japan Meteorological Agency's telegram VXSE53: the intensity class at each station.
-
-
-_MIDDLES = dict(zip(CLASS_NAMES, CLASS_MIDDLES, strict=True))
-
-
-def is_telegram(file: InputFile) -> bool:
-    return file.opening.startswith("<") and "xml.kishou.go.jp/jmaxml" in file.opening
-
-
-def read_telegram(file: InputFile) -> Observations:
-    """Positions are NaN: they come from the station list."""
-    root = parse_xml(file)
-    rows = RowBuilder("three-component vector")
-    event = _text(root, "Head/EventID")
-    status = _text(root, "Control/Status")
-    if _text(root, "Head/InfoType") == "取消":
-        raise InputError(f"{file.name} cancels the telegram of event {event}")
-    stations = list(root.iter("IntensityStation"))
-    if not stations:
-        title = _text(root, "Control/Title")
-        raise InputError(f"{file.name} is JMA's telegram {title}, which lists no station")
-    if status not in ("", "通常"):
-        warn(f"{file.name} is a drill or a test ({status}), and no real earthquake")
-    # Later telegrams of an event replace earlier ones.
-    issued = origin_time({"time": _text(root, "Control/DateTime")})
-    for count, station in enumerate(stations, start=1):
-        named = _text(station, "Int")
-        values = {Column("intensity"): _MIDDLES[named]} if named in _MIDDLES else {}
-        problem = "" if values else f"its class is {named!r}"
-        if "弱以上" in named:  # presumed 5- or more, but not received: so much is lost with it
-            values = {Column("intensity"): _MIDDLES["5-"]}
-        time = issued.replace(tzinfo=None) if issued else None
-        origin = f"{file.name}, entry {count}"
-        rows.add(_text(station, "Code"), origin, values, event, time=time, problem=problem)
-    quake = root.find("Body/Earthquake")
-    if quake is not None:
-        rows.hypocentres[event] = _earthquake(quake)
-    return replace(rows.build(), has_classes=True)
-
-
-def _earthquake(quake: Element) -> Earthquake:
+def _telegram_earthquake(quake: Element) -> Earthquake:
     # As in +37.5+137.2-10000/, where any part may be missing.
     signed = re.findall(r"[+-][\d.]+", _text(quake, ".//Coordinate"))
     lat, lon, height_m = map(number, [*signed, "", "", ""][:3])

@@ -1,4 +1,9 @@
-"""Station amplitudes as ShakeMap takes them: its station lists, and ground-motion packets."""
+"""Station amplitudes as ShakeMap takes them: its station lists, and ground-motion packets.
+
+Each reader gives a station's amplitudes, channel by channel, to a `StationCollector`. That narrows
+them to instruments, then to the sensor nearest the ground's surface, then to its horizontals. Of
+those that are not flagged, the largest in each measure is the station's value.
+"""
 
 import math
 import re
@@ -26,18 +31,13 @@ from shakemesh.readers.rows import RowBuilder, number
 from shakemesh.readers.tables.decoding import decode, parse_json
 from shakemesh.readers.tables.headers import fold_unit
 
-# --------------------------------------------------------------------------------------------------
-# What ShakeMap's formats share: from the amplitudes of channels to a station's row.
-#
-# A station lists amplitudes for each channel. They are narrowed to instruments, then to the sensor
-# nearest the ground's surface, then to its horizontals. Of those that are not flagged, the largest
-# in each measure is the station's value.
-
-
 # In a network's, source's or type's name, it marks a felt report.
 _FELT = re.compile(r"(?i)dyfi|ciim|did you feel|^(mmi|intensity|macroseismic)$")
 _FELT_CHANNELS = {"derived", "mmi"}
 _SCALARS = {"acc": "pga", "pga": "pga", "vel": "pgv", "pgv": "pgv"}
+
+# How the names of channels start that are computed from others, and not recorded.
+_COMPUTED = ("ROTD", "GEO", "GM", "ARITH", "QUAD", "GREATER", "RADIAL", "TRANS")
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,178 @@ class Amplitude:
     flag: object = ""
     depth_m: float = math.nan
     is_on_structure: bool = False
+
+
+# --------------------------------------------------------------------------------------------------
+# ShakeMap's station lists, in XML and in the GeoJSON of its version 4.
+
+
+def is_station_list(file: InputFile) -> bool:
+    return _is_xml(file) or _is_geojson(file)
+
+
+def read_station_list(file: InputFile) -> Observations:
+    return read_xml(file) if _is_xml(file) else read_geojson(file)
+
+
+def _is_xml(file: InputFile) -> bool:
+    return file.opening.startswith("<") and any(
+        tag in file.opening for tag in ("<stationlist", "shakemap-data", "DOCTYPE stationlist")
+    )
+
+
+def read_xml(file: InputFile) -> Observations:
+    root = parse_xml(file)
+    stated = next((element.attrib for element in root.iter("earthquake")), {})
+    quake = Earthquake.at(
+        lon=number(stated.get("lon")),
+        lat=number(stated.get("lat")),
+        depth_km=number(stated.get("depth")),
+        magnitude=number(stated.get("mag")),
+        time=origin_time(stated),
+    )
+    rake = rake_of(stated)
+    if rake is not None and abs(rake) <= 360:
+        quake = replace(quake, rake=rake)
+    stations = StationCollector(file.name, stated.get("id", ""), quake if stated else None)
+    for station in root.iter("station"):
+        with stations.entry():
+            amplitudes = (
+                Amplitude(
+                    channel.get("name", ""),
+                    column,
+                    peak.get("value"),
+                    peak.get("units"),
+                    peak.get("flag"),
+                )
+                for channel in station.iter("comp")
+                if not is_vertical(channel.get("orientation", ""))
+                for peak in channel
+                if (column := stations.column_for(peak.tag))
+            )
+            position = station.get("lon"), station.get("lat")
+            network = station.get("netid", "")
+            code = station.get("code", "")
+            kinds = [station.get("source")]
+            mmi = station.get("intensity")
+            stations.add(network, code, position, amplitudes, None, kinds, mmi)
+    return stations.finish()
+
+
+def _is_geojson(file: InputFile) -> bool:
+    is_empty = re.search(r'"features"\s*:\s*\[\s*\]', file.opening)
+    is_listing = file.mentions('"channels"') or (is_empty and not file.mentions('"streams"'))
+    return file.opening.startswith("{") and file.mentions('"features"') and bool(is_listing)
+
+
+def read_geojson(file: InputFile) -> Observations:
+    document = feature_collection(file)
+    metadata = document.get("metadata")
+    event = metadata.get("eventid") if isinstance(metadata, dict) else None
+    stations = StationCollector(file.name, str(event or ""), None)
+    for feature in document["features"]:
+        with stations.entry():
+            facts = feature["properties"]
+            amplitudes = (
+                Amplitude(
+                    channel["name"], column, peak["value"], peak.get("units"), peak.get("flag")
+                )
+                for channel in facts["channels"]
+                for peak in channel["amplitudes"]
+                if (column := stations.column_for(peak["name"]))
+            )
+            lon, lat, *_ = feature["geometry"]["coordinates"]
+            kinds = (facts.get(key) for key in ("station_type", "source", "commType"))
+            code = str(facts.get("code") or feature["id"])
+            network = facts.get("network") or ""
+            mmi = facts.get("intensity") if facts.get("intensity_flag") in (None, "", "0") else None
+            stations.add(network, code, (lon, lat), amplitudes, facts.get("vs30"), kinds, mmi)
+    return stations.finish()
+
+
+def feature_collection(file: InputFile) -> dict[str, Any]:
+    document = parse_json(decode(file), file.name)
+    if not isinstance(document, dict) or not isinstance(document.get("features"), list):
+        raise InputError(f"{file.name} has no list of features")
+    return document
+
+
+# --------------------------------------------------------------------------------------------------
+# USGS ground-motion packets.
+
+
+def is_packet(file: InputFile) -> bool:
+    return (
+        file.opening.startswith("{") and file.mentions('"streams"') and file.mentions('"features"')
+    )
+
+
+def read_packet(file: InputFile) -> Observations:
+    document = feature_collection(file)
+    stations = StationCollector(file.name, *_event(document.get("event"), file.name))
+    for feature in document["features"]:
+        with stations.entry():
+            facts = feature["properties"]
+            lon, lat, *_ = feature["geometry"]["coordinates"]
+            amplitudes = (a for stream in facts["streams"] for a in _amplitudes(stream))
+            stations.add(
+                str(facts["network_code"]), str(facts["station_code"]), (lon, lat), amplitudes
+            )
+    return stations.finish()
+
+
+def _event(event: Any, name: str) -> tuple[str, Earthquake | None]:
+    if not event:
+        return "", None
+    try:
+        lon, lat, depth_m = [*map(number, event["geometry"]["coordinates"]), float("nan")][:3]
+        facts = event["properties"]
+        return str(facts["id"]), Earthquake.at(
+            lon, lat, abs(depth_m) / 1000, number(facts.get("magnitude")), origin_time(facts)
+        )
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(f"{name}: its event has no id or position") from None
+
+
+def _amplitudes(stream: Any) -> Iterator[Amplitude]:
+    housing = (stream.get("properties") or {}).get("stream_housing") or {}
+    location = str(housing.get("stream_location") or "")
+    on_structure = is_on_structure(location, number(housing.get("cosmos_code")))
+    depth_m = number(housing.get("stream_depth"))
+    for trace in stream["traces"]:
+        facts = trace["properties"]
+        channel = str(facts["channel_code"])
+        if channel.upper().startswith(_COMPUTED) or is_vertical(channel, number(facts.get("dip"))):
+            continue
+        for metric in trace["metrics"]:
+            name = metric["properties"]["name"]
+            unit = metric["properties"]["units"]
+            if column := column_named(name):
+                yield Amplitude(channel, column, metric["values"], unit, "", depth_m, on_structure)
+            elif name.upper() == "SA":
+                for spectral, value in _spectrum(metric):
+                    yield Amplitude(channel, spectral, value, unit, "", depth_m, on_structure)
+
+
+def _spectrum(metric: Any) -> Iterator[tuple[Column, object]]:
+    names = metric["dimensions"]["names"]
+    axes = metric["dimensions"]["axis_values"]
+    rows = metric["values"]
+    if len(axes) > 1:
+        second = axes[1]
+    else:  # periods alone, at 5 % damping
+        second = [5]
+        rows = [[value] for value in rows]
+    for a, row in zip(axes[0], rows, strict=True):
+        for b, value in zip(second, row, strict=True):
+            period_s, damping = map(number, (a, b) if "period" in names[0].lower() else (b, a))
+            if not (1e-4 <= period_s < 1e4 and 0 <= damping < 100):
+                raise InputError(f"a spectrum has period {period_s:g} and damping {damping:g}")
+            yield Column("sa", period_s, damping), value
+
+
+# --------------------------------------------------------------------------------------------------
+# From the amplitudes of channels to a station's row.
 
 
 def column_named(name: str) -> Column | None:
@@ -199,175 +371,3 @@ def _converted(amplitude: Amplitude) -> float | None:
         unit = logarithm[1]
     factor = measure.input_units.get(fold_unit(unit))
     return None if factor is None else value * factor
-
-
-# --------------------------------------------------------------------------------------------------
-# ShakeMap's station lists, in XML and in the GeoJSON of its version 4.
-
-
-def is_station_list(file: InputFile) -> bool:
-    return _is_xml(file) or _is_geojson(file)
-
-
-def read_station_list(file: InputFile) -> Observations:
-    return read_xml(file) if _is_xml(file) else read_geojson(file)
-
-
-def _is_xml(file: InputFile) -> bool:
-    return file.opening.startswith("<") and any(
-        tag in file.opening for tag in ("<stationlist", "shakemap-data", "DOCTYPE stationlist")
-    )
-
-
-def read_xml(file: InputFile) -> Observations:
-    root = parse_xml(file)
-    stated = next((element.attrib for element in root.iter("earthquake")), {})
-    quake = Earthquake.at(
-        lon=number(stated.get("lon")),
-        lat=number(stated.get("lat")),
-        depth_km=number(stated.get("depth")),
-        magnitude=number(stated.get("mag")),
-        time=origin_time(stated),
-    )
-    rake = rake_of(stated)
-    if rake is not None and abs(rake) <= 360:
-        quake = replace(quake, rake=rake)
-    stations = StationCollector(file.name, stated.get("id", ""), quake if stated else None)
-    for station in root.iter("station"):
-        with stations.entry():
-            amplitudes = (
-                Amplitude(
-                    channel.get("name", ""),
-                    column,
-                    peak.get("value"),
-                    peak.get("units"),
-                    peak.get("flag"),
-                )
-                for channel in station.iter("comp")
-                if not is_vertical(channel.get("orientation", ""))
-                for peak in channel
-                if (column := stations.column_for(peak.tag))
-            )
-            position = station.get("lon"), station.get("lat")
-            network = station.get("netid", "")
-            code = station.get("code", "")
-            kinds = [station.get("source")]
-            mmi = station.get("intensity")
-            stations.add(network, code, position, amplitudes, None, kinds, mmi)
-    return stations.finish()
-
-
-def _is_geojson(file: InputFile) -> bool:
-    is_empty = re.search(r'"features"\s*:\s*\[\s*\]', file.opening)
-    is_listing = file.mentions('"channels"') or (is_empty and not file.mentions('"streams"'))
-    return file.opening.startswith("{") and file.mentions('"features"') and bool(is_listing)
-
-
-def read_geojson(file: InputFile) -> Observations:
-    document = feature_collection(file)
-    metadata = document.get("metadata")
-    event = metadata.get("eventid") if isinstance(metadata, dict) else None
-    stations = StationCollector(file.name, str(event or ""), None)
-    for feature in document["features"]:
-        with stations.entry():
-            facts = feature["properties"]
-            amplitudes = (
-                Amplitude(
-                    channel["name"], column, peak["value"], peak.get("units"), peak.get("flag")
-                )
-                for channel in facts["channels"]
-                for peak in channel["amplitudes"]
-                if (column := stations.column_for(peak["name"]))
-            )
-            lon, lat, *_ = feature["geometry"]["coordinates"]
-            kinds = (facts.get(key) for key in ("station_type", "source", "commType"))
-            code = str(facts.get("code") or feature["id"])
-            network = facts.get("network") or ""
-            mmi = facts.get("intensity") if facts.get("intensity_flag") in (None, "", "0") else None
-            stations.add(network, code, (lon, lat), amplitudes, facts.get("vs30"), kinds, mmi)
-    return stations.finish()
-
-
-def feature_collection(file: InputFile) -> dict[str, Any]:
-    document = parse_json(decode(file), file.name)
-    if not isinstance(document, dict) or not isinstance(document.get("features"), list):
-        raise InputError(f"{file.name} has no list of features")
-    return document
-
-
-# --------------------------------------------------------------------------------------------------
-# USGS ground-motion packets.
-
-
-# How the names of channels start that are computed from others, and not recorded.
-_COMPUTED = ("ROTD", "GEO", "GM", "ARITH", "QUAD", "GREATER", "RADIAL", "TRANS")
-
-
-def is_packet(file: InputFile) -> bool:
-    return (
-        file.opening.startswith("{") and file.mentions('"streams"') and file.mentions('"features"')
-    )
-
-
-def read_packet(file: InputFile) -> Observations:
-    document = feature_collection(file)
-    stations = StationCollector(file.name, *_event(document.get("event"), file.name))
-    for feature in document["features"]:
-        with stations.entry():
-            facts = feature["properties"]
-            lon, lat, *_ = feature["geometry"]["coordinates"]
-            amplitudes = (a for stream in facts["streams"] for a in _amplitudes(stream))
-            stations.add(
-                str(facts["network_code"]), str(facts["station_code"]), (lon, lat), amplitudes
-            )
-    return stations.finish()
-
-
-def _event(event: Any, name: str) -> tuple[str, Earthquake | None]:
-    if not event:
-        return "", None
-    try:
-        lon, lat, depth_m = [*map(number, event["geometry"]["coordinates"]), float("nan")][:3]
-        facts = event["properties"]
-        return str(facts["id"]), Earthquake.at(
-            lon, lat, abs(depth_m) / 1000, number(facts.get("magnitude")), origin_time(facts)
-        )
-    except (LookupError, TypeError, ValueError, AttributeError):
-        raise InputError(f"{name}: its event has no id or position") from None
-
-
-def _amplitudes(stream: Any) -> Iterator[Amplitude]:
-    housing = (stream.get("properties") or {}).get("stream_housing") or {}
-    location = str(housing.get("stream_location") or "")
-    on_structure = is_on_structure(location, number(housing.get("cosmos_code")))
-    depth_m = number(housing.get("stream_depth"))
-    for trace in stream["traces"]:
-        facts = trace["properties"]
-        channel = str(facts["channel_code"])
-        if channel.upper().startswith(_COMPUTED) or is_vertical(channel, number(facts.get("dip"))):
-            continue
-        for metric in trace["metrics"]:
-            name = metric["properties"]["name"]
-            unit = metric["properties"]["units"]
-            if column := column_named(name):
-                yield Amplitude(channel, column, metric["values"], unit, "", depth_m, on_structure)
-            elif name.upper() == "SA":
-                for spectral, value in _spectrum(metric):
-                    yield Amplitude(channel, spectral, value, unit, "", depth_m, on_structure)
-
-
-def _spectrum(metric: Any) -> Iterator[tuple[Column, object]]:
-    names = metric["dimensions"]["names"]
-    axes = metric["dimensions"]["axis_values"]
-    rows = metric["values"]
-    if len(axes) > 1:
-        second = axes[1]
-    else:  # periods alone, at 5 % damping
-        second = [5]
-        rows = [[value] for value in rows]
-    for a, row in zip(axes[0], rows, strict=True):
-        for b, value in zip(second, row, strict=True):
-            period_s, damping = map(number, (a, b) if "period" in names[0].lower() else (b, a))
-            if not (1e-4 <= period_s < 1e4 and 0 <= damping < 100):
-                raise InputError(f"a spectrum has period {period_s:g} and damping {damping:g}")
-            yield Column("sa", period_s, damping), value

@@ -1,12 +1,10 @@
-"""Reading assets: the columns that describe them, and the files that hold them.
+"""Pipes, facilities and buildings: from a table, GeoJSON, a Shapefile, a GeoPackage or XML.
 
 Whatever the format, the assets' properties become a `Table` with a row for each, and their shapes a
 `Drawing`. The rest is then the same for all formats.
 """
 
 import math
-import re
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -16,170 +14,35 @@ import pandas as pd
 import shapely
 
 from shakemesh.core.arrays import Flags, Floats, Texts
-from shakemesh.core.errors import InputError, some_of, warn
+from shakemesh.core.errors import InputError, warn
 from shakemesh.core.geometry.geodesy import wrap_near
 from shakemesh.core.geometry.mesh import parse_crs
 from shakemesh.core.keywords import spelt_out
 from shakemesh.core.provenance import Digest
 from shakemesh.impact.assets import Assets, Lines
-from shakemesh.readers import areas
-from shakemesh.readers.areas import read_features, split_name
+from shakemesh.readers import gis
 from shakemesh.readers.files.opening import InputFile, PathLike
 from shakemesh.readers.files.signatures import reads
 from shakemesh.readers.files.xml_files import parse_xml
 from shakemesh.readers.impact import nrml, shakecast
+from shakemesh.readers.impact.asset_columns import (
+    FACTS,
+    ROW_NUMBER,
+    check_columns,
+    claims_of,
+    columns_used,
+    type_column,
+)
 from shakemesh.readers.impact.rows import (
-    FACTOR,
-    MATERIAL,
-    MILLIMETRES,
-    TYPE_NAMES,
     require_sound,
-    unread_like,
 )
 from shakemesh.readers.tables import plain, specs
-from shakemesh.readers.tables.grid import RawTable
-from shakemesh.readers.tables.headers import HeaderClaim, fold
 from shakemesh.readers.tables.options import TableKeywords, TableOptions
 from shakemesh.readers.tables.plain import Drawing
 from shakemesh.readers.tables.positions import read_positions, to_wgs84
 from shakemesh.readers.tables.specs import ColumnSpec
 from shakemesh.readers.tables.table import Table, TableInput, read_table
 from shakemesh.readers.tables.usage import note_usage
-
-# --------------------------------------------------------------------------------------------------
-# The columns of a table of assets, and the doubts about those that multiply a result.
-
-
-_KILOMETRES = {"km": 1.0, "m": 1e-3, "ft": 0.3048e-3, "mi": 1.609344}
-_COUNTS = dict.fromkeys(("棟", "count", "buildings"), 1.0)
-_HOUSE_NUMBER = ColumnSpec("house_number", "text")
-FACTS = (
-    ColumnSpec(
-        "id", "text", ("externalfacilityid", "assetid", "pipeid", "facilityid", "管路番号", "番号")
-    ),
-    ColumnSpec("name", "text", ("facilityname", "shortname", "名称", "施設名", "名前")),
-    ColumnSpec("taxonomy", "text"),
-    ColumnSpec("type", "text", TYPE_NAMES),
-    ColumnSpec("code_level", "text", ("designlevel",)),
-    ColumnSpec(
-        "number",
-        "number",
-        ("valuenumber", "buildings", "numberofbuildings", "buildingcount", "棟数"),
-        _COUNTS,
-        (0, 1e9),
-        generic=("number", "count"),
-    ),
-    MATERIAL,
-    ColumnSpec(
-        "diameter", "number", ("diam", "口径", "呼び径", "管径"), MILLIMETRES, (0, 20_000), "mm"
-    ),
-    FACTOR,
-    ColumnSpec("length", "number", ("延長", "管路延長"), _KILOMETRES, (0, 1e6), "km"),
-    *shakecast.SPECS,
-)
-ROW_NUMBER = "feature number"  # a column of our own, so that features without properties are rows
-
-# A street without its number stands beside one. A whole `address` does not.
-_STREET = re.compile(
-    r"(addr[\W_]?)?(street|strasse|straat|rue|calle|road|thoroughfare)([\W_]?name)?|str?[\W_]?name"
-)
-_OPEN_ADDRESSES = {"number", "street", "postcode"}
-_LIKE_A_FACTOR = ("k", "k1", "係数")  # ALA's factor, but also a pipe's roughness
-_LEAST_SERIAL_ROWS = 5  # fewer counts may run 1, 2, 3 by chance
-
-
-def claims_of(grid: RawTable) -> Mapping[int, HeaderClaim]:
-    """In OpenAddresses' layout, NUMBER is the house's."""
-    headers = [fold(header) for header in grid.headers]
-    if set(headers) >= _OPEN_ADDRESSES and "taxonomy" not in headers:
-        return {headers.index("number"): HeaderClaim(_HOUSE_NUMBER)}
-    return {}
-
-
-def check_columns(table: Table) -> None:
-    """Stop at a column that may multiply the result wrongly, and name those that are left out."""
-    if "number" in table and table.bindings["number"].is_generic:
-        _check_count(table)
-    elif "house_number" in table and "number" not in table:
-        header = table.bindings["house_number"].header
-        warn(
-            f"{table.name} is a list of addresses, so each row is one building. If {header} "
-            f"counts buildings, {_setting('number', header)}"
-        )
-    if "factor" not in table:
-        for header in table.unused_headers:
-            if fold(header) in _LIKE_A_FACTOR:
-                warn(
-                    f"{table.name}: column {header} is not read, since it may be a roughness. "
-                    f"If it multiplies the repair rate, {_setting('factor', header)}"
-                )
-    if odd := unread_like(table, ("material", "diam", "factor", "管種", "口径")):
-        warn(f"{table.name}: these columns are not read: {some_of(odd)}")
-
-
-def _check_count(table: Table) -> None:
-    """`number` and `count` are counts of buildings in OpenQuake's layout and in our own."""
-    header = table.bindings["number"].header
-    values = table.numbers("number")
-    others = [text for text in table.unused_headers if text != ROW_NUMBER]
-    is_openquake = "taxonomy" in table and fold(header) == "number"
-    if is_openquake or (values[~np.isnan(values)] == 1).all():
-        return
-    is_ours = "type" in table or "taxonomy" in table or not others
-    doubt = _sign_of_a_label(values, others, "id" in table)
-    if not (doubt or is_ours) and fold(header) == "count":
-        doubt = "nothing says what it counts"
-    if doubt:
-        raise InputError(
-            f"{table.name}: does column {header} count buildings? It would multiply the damage, "
-            f"and {doubt}. If it does, {_setting('number', header)}; if each row is one asset, "
-            'set columns = {number = ""} there'
-        )
-    if not is_ours:
-        warn(
-            f"{table.name}: column {header} is taken to count buildings, {np.nansum(values):,.0f} "
-            f'in {len(table):,} rows. If it does not, set columns = {{number = ""}} in '
-            "[assets_table]"
-        )
-
-
-def _sign_of_a_label(values: Floats, other_headers: Sequence[str], has_ids: bool) -> str:
-    """Why the column may label its rows, and not count buildings; else ""."""
-    for header in other_headers:
-        if _STREET.fullmatch(fold(header)):
-            return f"beside {header} it may be a house's number"
-    ordered = np.sort(values)
-    if not has_ids and len(values) >= _LEAST_SERIAL_ROWS and np.mean(np.diff(ordered) == 1) > 0.75:
-        return f"it runs like a serial number, from {ordered[0]:g}"
-    return ""
-
-
-def _setting(name: str, header: str) -> str:
-    return f'set columns = {{{name} = "{header}"}} in [assets_table]'
-
-
-def columns_used(table: Table) -> dict[str, str]:
-    """By our names. A length without a unit is not used."""
-    used = table.headers_used
-    used.pop("house_number", None)
-    if "length" in used and not table.bindings["length"].unit:
-        del used["length"]
-    if type_column(table) == "taxonomy":
-        used["type"] = used.pop("taxonomy")
-    else:
-        used.pop("taxonomy", None)
-    return used
-
-
-def type_column(table: Table) -> str:
-    """Beside a `taxonomy`, a `type` is one of OpenQuake's free tags."""
-    is_chosen = bool(table.options.columns.get("type"))
-    return "taxonomy" if "taxonomy" in table and not is_chosen else "type"
-
-
-# --------------------------------------------------------------------------------------------------
-# Pipes, facilities and buildings: from a table, GeoJSON, a Shapefile or a GeoPackage.
-
 
 _WKT = ColumnSpec("wkt", "text", ("geometry", "geom", "wktgeom", "thegeom"))
 _LINE_KINDS = shapely.GeometryType.LINESTRING, shapely.GeometryType.MULTILINESTRING
@@ -210,7 +73,7 @@ def read_assets(source: PathLike | pd.DataFrame, **table_options: Unpack[TableKe
     3 assets of pipes.csv
     """
     options = TableOptions(**table_options)
-    file = source if isinstance(source, pd.DataFrame) else InputFile.read(split_name(source)[0])
+    file = source if isinstance(source, pd.DataFrame) else InputFile.read(gis.split_name(source)[0])
     if isinstance(file, InputFile) and _has_features(file):
         assert not isinstance(source, pd.DataFrame)
         table, shapes, crs = _features(source, options)
@@ -323,13 +186,13 @@ def _has_features(file: InputFile) -> bool:
     if file.data.startswith(b"PK\x03\x04"):
         return b"xl/workbook.xml" not in file.data
     is_geojson = file.opening.startswith("{") and file.mentions('"coordinates"')
-    is_part = Path(file.name).suffix.lower() in areas.SHAPEFILE_PARTS
-    return is_geojson or is_part or file.data.startswith((areas.SHAPEFILE, areas.GEOPACKAGE))
+    is_part = Path(file.name).suffix.lower() in gis.SHAPEFILE_PARTS
+    return is_geojson or is_part or file.data.startswith((gis.SHAPEFILE, gis.GEOPACKAGE))
 
 
 def _features(source: PathLike, options: TableOptions) -> tuple[Table, Any, str | None]:
     """Their properties are read as a table is, and each feature is a row."""
-    features, digest = read_features(source, areas.ANY_SHAPE)
+    features, digest = gis.read_features(source, gis.ANY_SHAPE)
     frame = pd.DataFrame(features.properties, dtype=object)
     frame = frame.assign(**{ROW_NUMBER: np.arange(len(features.geometries))})
     table = _read_as(digest, frame, options, are_features=True)

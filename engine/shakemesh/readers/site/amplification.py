@@ -1,4 +1,9 @@
-"""Tables of amplification: curves by frequency, and stations' ratios by measure."""
+"""Tables of amplification that a user brings.
+
+By frequency, they are a site curve (`read_curve`) or earthquakes' Fourier ratios
+(`read_fourier_ratios`). By measure, they are the stations' ratios, of which `read_ratio_table`
+makes a site model.
+"""
 
 import re
 from dataclasses import asdict, replace
@@ -34,10 +39,6 @@ from shakemesh.site.vs30_maps import Vs30Map
 
 VREF = ColumnSpec("vref", "number", (), specs.SPEEDS, specs.VS30.valid, "m/s")
 
-# --------------------------------------------------------------------------------------------------
-# Tables by frequency: site curves, and earthquakes' Fourier ratios.
-
-
 HERTZ = {"hz": 1.0}
 TIMES = {"ratio": 1.0, "倍": 1.0}
 _ABSCISSAS = (
@@ -51,11 +52,21 @@ _CURVE = (
     ColumnSpec("reference", "text", ("基準",)),
     VREF,
 )
-_RATIOS = (
+_FOURIER_RATIOS = (
     *_ABSCISSAS,
     specs.EVENT,
     ColumnSpec("ratio", "number", ("fourierratio", "スペクトル比"), TIMES, (1e-6, 1e6)),
 )
+
+_RATIOS_BY_MEASURE = (
+    specs.STATION,
+    *specs.POSITION,
+    specs.VS30,
+    specs.VS20,
+    VREF,
+    ColumnSpec("reference", "text"),
+)
+_OUR_OTHER_HEADERS = "_(average|scatter|events|reference)$|^method$"
 
 
 @spelt_out(TableOptions)
@@ -94,18 +105,59 @@ def curve_and_digest(source: TableInput, options: TableOptions) -> tuple[Curve, 
 
 def read_fourier_ratios(source: TableInput, **table_options: Any) -> tuple[Floats, Floats]:
     """From rows of `event`, `frequency` and `ratio`: frequencies, and events x frequencies."""
-    return _ratios_in(read_table(source, _RATIOS, TableOptions(**table_options)))
+    return _ratios_in(read_table(source, _FOURIER_RATIOS, TableOptions(**table_options)))
 
 
 def read_stations_ratios(
     source: TableInput, **table_options: Any
 ) -> dict[str, tuple[Floats, Floats]]:
     """The same for each `station`. Without that column, the one station is called ""."""
-    table = read_table(source, (*_RATIOS, specs.STATION), TableOptions(**table_options))
+    table = read_table(source, (*_FOURIER_RATIOS, specs.STATION), TableOptions(**table_options))
     names = table.texts("station")
     if any(names):
         table.reject(names == "", "column station is empty")
     return {name: _ratios_in(table.take(names == name)) for name in dict.fromkeys(names)}
+
+
+def read_ratio_table(
+    source: TableInput,
+    stations: TableInput | StationList | Observations | None,
+    vs30: Vs30Map | None,
+    vref_m_s: float | None,
+    table_options: dict[str, Any],
+) -> SiteData:
+    table = read_table(
+        source, _RATIOS_BY_MEASURE, TableOptions(**table_options), ColumnSpec.of_ratio
+    )
+    if unused := [h for h in table.unused_headers if not re.search(_OUR_OTHER_HEADERS, h)]:
+        warn(f"{table.name}: columns not used: {some_of(unused, 12)}")
+    stated = vref_m_s is not None
+    vref_m_s, reference = _ratio_reference(table, vref_m_s)
+    rows = observations_of(table, stations is not None)
+    if stations is not None:
+        rows = as_station_list(stations).complete(rows)
+    rows = screen(rows, are_readings=False)
+    require_usable(rows)
+    rows.warn_of_set_aside()
+    rows = rows.take(np.argsort(rows.station))
+    ln_ratio = to_ln_amplitude(rows.values, rows.columns)
+    given = np.where(np.isnan(ln_ratio), np.nan, 0)  # no variance: the user's ratio stands as it is
+    terms = Ratios(ln_ratio, given * np.nan, np.zeros(given.shape, np.int64), given, given[:0])
+    sites = with_vs30(Sites(rows.station, rows.lon, rows.lat, rows.vs30, rows.vs20), vs30)
+    provenance: dict[str, Any] = {
+        "method": "table of ratios",
+        "inputs": [asdict(s) for s in rows.digests],
+    }
+    # A saved table has a vref even where its reference has no Vs30; then its sites have none.
+    known = stated or ("vref" in table and not np.isnan(_vs30_of(reference, sites)).any())
+    assumed = not (stated or "vref" in table or "reference" in table)
+    if known:
+        provenance["reference_vs30"] = vref_m_s
+    if assumed:
+        provenance["reference_assumed"] = True
+    level = reference_named(reference, vref_m_s, vref_m_s if known else None)
+    model = build_model(sites, rows.columns, terms, level, vref_m_s, provenance)
+    return replace(model, level_assumed=assumed)
 
 
 def _ratios_in(table: Table) -> tuple[Floats, Floats]:
@@ -149,60 +201,6 @@ def _curve_reference(table: Table) -> Reference:
     if speed and (not name or fold(name).startswith(("engineering bedrock", "工学的基盤"))):
         return Reference.bedrock(speed)
     return Reference(name, speed)
-
-
-# --------------------------------------------------------------------------------------------------
-# A user's own table of amplification ratios.
-
-
-_SPECS = (
-    specs.STATION,
-    *specs.POSITION,
-    specs.VS30,
-    specs.VS20,
-    VREF,
-    ColumnSpec("reference", "text"),
-)
-_OUR_OTHER_HEADERS = "_(average|scatter|events|reference)$|^method$"
-
-
-def read_ratio_table(
-    source: TableInput,
-    stations: TableInput | StationList | Observations | None,
-    vs30: Vs30Map | None,
-    vref_m_s: float | None,
-    table_options: dict[str, Any],
-) -> SiteData:
-    table = read_table(source, _SPECS, TableOptions(**table_options), ColumnSpec.of_ratio)
-    if unused := [h for h in table.unused_headers if not re.search(_OUR_OTHER_HEADERS, h)]:
-        warn(f"{table.name}: columns not used: {some_of(unused, 12)}")
-    stated = vref_m_s is not None
-    vref_m_s, reference = _ratio_reference(table, vref_m_s)
-    rows = observations_of(table, stations is not None)
-    if stations is not None:
-        rows = as_station_list(stations).complete(rows)
-    rows = screen(rows, are_readings=False)
-    require_usable(rows)
-    rows.warn_of_set_aside()
-    rows = rows.take(np.argsort(rows.station))
-    ln_ratio = to_ln_amplitude(rows.values, rows.columns)
-    given = np.where(np.isnan(ln_ratio), np.nan, 0)  # no variance: the user's ratio stands as it is
-    terms = Ratios(ln_ratio, given * np.nan, np.zeros(given.shape, np.int64), given, given[:0])
-    sites = with_vs30(Sites(rows.station, rows.lon, rows.lat, rows.vs30, rows.vs20), vs30)
-    provenance: dict[str, Any] = {
-        "method": "table of ratios",
-        "inputs": [asdict(s) for s in rows.digests],
-    }
-    # A saved table has a vref even where its reference has no Vs30; then its sites have none.
-    known = stated or ("vref" in table and not np.isnan(_vs30_of(reference, sites)).any())
-    assumed = not (stated or "vref" in table or "reference" in table)
-    if known:
-        provenance["reference_vs30"] = vref_m_s
-    if assumed:
-        provenance["reference_assumed"] = True
-    level = reference_named(reference, vref_m_s, vref_m_s if known else None)
-    model = build_model(sites, rows.columns, terms, level, vref_m_s, provenance)
-    return replace(model, level_assumed=assumed)
 
 
 def _vs30_of(reference: str, sites: Sites) -> Floats:

@@ -32,8 +32,9 @@ from shakemesh.readers.tables.positions import has_positions, read_positions
 from shakemesh.readers.tables.specs import METRES, ColumnSpec
 from shakemesh.readers.tables.table import Table, TableInput, read_table
 from shakemesh.site.from_ground.curves import Curve
+from shakemesh.site.from_ground.log_bedrock import says_too_little
 from shakemesh.site.from_ground.profiles import Extrapolation, Profile, average_velocities
-from shakemesh.site.from_ground.surveys import Survey, says_too_little
+from shakemesh.site.from_ground.surveys import Survey
 
 _PEAK_RANGE_HZ = (0.01, 100.0)  # of a site's first peak; beyond it the unit is wrong
 _PEAK_HEIGHT_RANGE = (0.5, 1000.0)  # as a ratio

@@ -1,4 +1,7 @@
-"""Opening a grid file as a `Raster`. Each kind's library is imported only when it is needed."""
+"""Opening a grid file as a `Raster`, by `open_gdal_grid` or `open_netcdf_grid`.
+
+Each kind's library is imported only when it is needed.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -194,10 +197,13 @@ def _old_gmt_grid(path: Path, dataset: Any) -> Raster:
 
     @contextmanager
     def open_rows() -> Iterator[ReadWindow]:
-        with _netcdf_dataset(path) as opened:
-            yield lambda band, part: _filled(
-                opened["z"][band.start * columns : band.stop * columns]
-            ).reshape(-1, columns)[:, part]
+        with _netcdf_dataset(path) as reopened:
+
+            def read(band: slice, part: slice) -> Floats:
+                whole_rows = reopened["z"][band.start * columns : band.stop * columns]
+                return _filled(whole_rows).reshape(-1, columns)[:, part]
+
+            yield read
 
     affine = np.array([[x_step, 0, west], [0, -y_step, north]])
     return Raster((rows, columns), affine, None, "", open_rows)

@@ -26,14 +26,13 @@ from shakemesh.site.from_ground import durations, psi, spectral
 from shakemesh.site.from_ground.against_records import logs_against_records, overlay
 from shakemesh.site.from_ground.curves import CORRECTIONS
 from shakemesh.site.from_ground.layers import Stacks
+from shakemesh.site.from_ground.log_bedrock import EndedLog, end_on_bedrock
 from shakemesh.site.from_ground.profiles import VS
 from shakemesh.site.from_ground.surveys import (
     N_VALUES,
     VS30,
-    EndedLog,
     Survey,
     are_logs,
-    end_on_bedrock,
     layers_of,
     site_power,
     warn_of_half_spaces,

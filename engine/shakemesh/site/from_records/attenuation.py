@@ -21,9 +21,9 @@ from shakemesh.core.geometry.geodesy import earth_centred_m
 from shakemesh.core.measures.table import Column, to_ln_amplitude
 from shakemesh.core.runtime.threads import linear_algebra
 from shakemesh.earthquake.attenuation import stand_in
+from shakemesh.earthquake.distances import NEAR_KM
 from shakemesh.earthquake.earthquake import KINDS, Earthquake
 from shakemesh.earthquake.inference import unweighed_source
-from shakemesh.earthquake.rupture import NEAR_KM
 from shakemesh.earthquake.trend import (
     DISTANCES_KM,
     OF_RRUP,
@@ -37,7 +37,7 @@ from shakemesh.earthquake.trend import (
 )
 from shakemesh.geostatistics.kriging import root_of
 from shakemesh.geostatistics.neighbours import MAD_TO_SIGMA
-from shakemesh.site.from_records.terms import Catalogue
+from shakemesh.site.from_records.catalogue import Catalogue
 from shakemesh.site.model.data import SiteData
 
 LEAST_EVENTS = 3  # fewer cannot tell the network's attenuation from their own

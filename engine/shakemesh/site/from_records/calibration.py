@@ -21,13 +21,14 @@ from shakemesh.core.measures.table import to_ln_amplitude
 from shakemesh.core.observations import Observations
 from shakemesh.earthquake.earthquake import Earthquake
 from shakemesh.site.from_records.attenuation import learn_attenuation
+from shakemesh.site.from_records.catalogue import Catalogue
 from shakemesh.site.from_records.reference_stations import (
     Selection,
     find_references,
     reference_ratios,
     select_events,
 )
-from shakemesh.site.from_records.terms import Catalogue, EventRecords, solve_terms
+from shakemesh.site.from_records.terms import EventRecords, solve_terms
 from shakemesh.site.model.data import Ratios, SiteData, Sites
 from shakemesh.site.model.field import build_model, with_vs30
 from shakemesh.site.reference_ground import NETWORK_AVERAGE, Reference

@@ -15,8 +15,9 @@ from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import Observations, require_observations
 from shakemesh.earthquake.earthquake import Earthquake, require_kind
 from shakemesh.site.from_records.calibration import station_level
+from shakemesh.site.from_records.catalogue import Catalogue
 from shakemesh.site.from_records.reference_stations import find_references
-from shakemesh.site.from_records.terms import Catalogue, EventRecords, solve_terms
+from shakemesh.site.from_records.terms import EventRecords, solve_terms
 from shakemesh.site.model.data import SiteData
 from shakemesh.site.model.field import build_model
 from shakemesh.site.vs30 import DEFAULT_VREF_M_S

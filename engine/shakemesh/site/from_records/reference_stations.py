@@ -14,13 +14,8 @@ from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.measures.table import Column
 from shakemesh.earthquake.earthquake import Earthquake
-from shakemesh.site.from_records.terms import (
-    Catalogue,
-    EventRecords,
-    error_variance,
-    solve_terms,
-    summarise,
-)
+from shakemesh.site.from_records.catalogue import Catalogue
+from shakemesh.site.from_records.terms import EventRecords, error_variance, solve_terms, summarise
 from shakemesh.site.model.data import Ratios, SiteData
 
 

@@ -1,4 +1,8 @@
-"""The feed that a service asks of SeedLink, and its division among waveform processes."""
+"""What a service asks of SeedLink, and its division among waveform processes.
+
+A `Feed` is the servers, and the accelerometers that are taken from StationXML. `divide` gives each
+process a `Part` of the stations, and the functions after it join what the processes say.
+"""
 
 import math
 import re
@@ -31,12 +35,11 @@ from shakemesh.readers.records.stationxml import Inventory
 from shakemesh.waveforms.sensors import ChannelEpoch
 from shakemesh.waveforms.streaming.meter import COLUMNS, LIVE_RULES
 
-# --------------------------------------------------------------------------------------------------
-# What a service asks of SeedLink: the servers, and the stations that it takes from StationXML.
-
-
 # What SeedLink can ask for: network, station, location and channel.
 _CODES = re.compile(r"(?ai)[a-z\d-]{1,8}\.[a-z\d-]{1,16}\.[a-z\d-]{0,8}\.[a-z\d]{3}")
+
+# Each process has a connection of its own to each server, and servers limit those.
+_STATIONS_PER_PROCESS = 1500
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Feed:
             raise InputError("live waveforms need a --trigger on si, pga, pgv or a period of sv")
 
     def _check_servers(self) -> None:
-        from shakemesh.live.inputs.seedlink.connection import client_for
+        from shakemesh.live.inputs.seedlink.client import client_for
 
         clients = []
         for address in self.servers:
@@ -126,14 +129,6 @@ def with_inventory(listed: StationList | None, channels: list[ChannelEpoch]) -> 
         _, _, vs30, vs20 = facts.get(channel.station, np.full(4, np.nan))
         facts[channel.station] = np.array([channel.lon, channel.lat, vs30, vs20])
     return replace(listed, facts=facts)
-
-
-# --------------------------------------------------------------------------------------------------
-# Dividing the stations among waveform processes, and joining what those say.
-
-
-# Each process has a connection of its own to each server, and servers limit those.
-_STATIONS_PER_PROCESS = 1500
 
 
 @dataclass

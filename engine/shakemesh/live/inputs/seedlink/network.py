@@ -11,8 +11,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
-from shakemesh.live.inputs.seedlink.event_part import EventPart, Recorder
+from shakemesh.live.inputs.seedlink.event_part import EventPart
 from shakemesh.live.inputs.seedlink.messages import EventSpan, SensorPeaks, WorkerSettings
+from shakemesh.live.inputs.seedlink.recorder import Recorder
 from shakemesh.live.inputs.seedlink.track import LEAST_RATE_HZ, Rules, Sensor, Track, sensors_of
 from shakemesh.live.telemetry import log
 from shakemesh.readers.records.miniseed import Decoder, Trace

@@ -22,15 +22,22 @@ from shakemesh.core.arrays import Floats
 from shakemesh.live.inputs.seedlink.messages import SensorPeaks
 from shakemesh.readers.records.miniseed import Decoder, Trace
 from shakemesh.waveforms.sensors import ChannelEpoch
+from shakemesh.waveforms.streaming.channel import Piece
 from shakemesh.waveforms.streaming.kernels import SI, is_within
-from shakemesh.waveforms.streaming.meter import Meter, Piece, Second, joined
-
-# --------------------------------------------------------------------------------------------------
-# A sensor of the inventory, and which of its channels are the horizontals.
-
+from shakemesh.waveforms.streaming.meter import Meter, Second, joined
 
 LEAST_RATE_HZ = 5.0  # samples a second; a slower channel is not used
 _SAME_DEPTH_M = 2  # sensors are ranked by their depth in steps of this
+
+LEAD_S = 20  # of records kept from before an event
+RISE = 1.01  # a peak that grows by a smaller factor is not worth a report
+_KEPT_S = 15.0  # after arrival, however fast a backlog goes by: an event takes a moment to open
+_REMEASURE_EVERY_S = 2.0  # at most, since it takes all the kept records through the meter
+_SAME_RATE = 1e-3  # sample rates that differ by less than this share are the same
+
+# A record that is kept: start_ns, end_ns, arrived_s, its channel's code, and its bytes. It is a
+# plain tuple, which the garbage collector leaves alone.
+Kept = tuple[int, int, float, str, bytes]
 
 
 @dataclass
@@ -86,17 +93,6 @@ def _rank(sensor: Sensor) -> tuple[int, float, str]:
     return int(newest.off_surface_m // _SAME_DEPTH_M), -rate_hz, sensor.selector
 
 
-# --------------------------------------------------------------------------------------------------
-# A sensor's records that belong together in time, and the peaks that rise in them.
-
-
-LEAD_S = 20  # of records kept from before an event
-RISE = 1.01  # a peak that grows by a smaller factor is not worth a report
-_KEPT_S = 15.0  # after arrival, however fast a backlog goes by: an event takes a moment to open
-_REMEASURE_EVERY_S = 2.0  # at most, since it takes all the kept records through the meter
-_SAME_RATE = 1e-3  # sample rates that differ by less than this share are the same
-
-
 @dataclass(frozen=True)
 class Rules:
     """What all tracks of a network share."""
@@ -112,11 +108,6 @@ class Rules:
     def reach_ns(self) -> int:
         """How far back a track keeps its records, and how far from those a new one may lie."""
         return round((LEAD_S + self.quiet_s) * 1e9)
-
-
-# A record that is kept: start_ns, end_ns, arrived_s, its channel's code, and its bytes. It is a
-# plain tuple, which the garbage collector leaves alone.
-Kept = tuple[int, int, float, str, bytes]
 
 
 class Shaking(NamedTuple):

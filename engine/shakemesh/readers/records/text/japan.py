@@ -21,6 +21,8 @@ from shakemesh.readers.tables.decoding import as_ascii_lines, decode
 from shakemesh.readers.tables.headers import fold_unit
 from shakemesh.waveforms.record import Label
 
+_JST = timedelta(hours=9)  # both give Japan's time, which is so far ahead of UTC
+
 # --------------------------------------------------------------------------------------------------
 # NIED's K-NET and KiK-net ASCII: one component a file.
 
@@ -29,7 +31,6 @@ _KNET_HEADER_LINES = 17
 _VALUE_COLUMN = 18  # where a header line's value starts
 # The first sample is this long before the header's Record Time.
 _BEFORE_TRIGGER = timedelta(seconds=15)
-_JST = timedelta(hours=9)
 # KiK-net numbers its borehole sensor 1-3 and its surface sensor 4-6.
 _DIRECTIONS = {"N-S": 0, "E-W": 1, "U-D": 2} | {str(n + 1): n % 3 for n in range(6)}
 _NAMES = ("N-S", "E-W", "U-D")
