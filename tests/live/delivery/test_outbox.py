@@ -1,4 +1,5 @@
 import random
+import socket
 import sqlite3
 import threading
 import time
@@ -10,7 +11,9 @@ from messages import journal_messages, message
 from pipelines import EAST, WEST, Live, lattice
 from receivers import Receiver
 from servers import Server, free_port, until, zones_file
+from shakemesh.core.errors import ShakemeshError
 from shakemesh.live.alerts.messages import ALERT_TYPES, SILENCE_TYPES
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.live.config import Refusal
 from shakemesh.live.delivery.outbox import Outbox
 from shakemesh.live.delivery.senders import Webhook, http_outcome
@@ -135,6 +138,21 @@ def test_a_message_that_the_receiver_hangs_up_on_does_not_hold_the_way():
     with Receiver(lambda _: None) as receiver:
         assert Webhook(receiver.url).send(message(1)).result == "failed"
     assert Webhook(f"http://127.0.0.1:{free_port()}").send(message(1)).result == "unavailable"
+
+
+@pytest.mark.parametrize(("scheme", "port"), [("http", 80), ("https", 443)])
+def test_an_ipv6_address_with_no_port_gets_the_usual_one(monkeypatch, scheme, port):
+    asked = []
+
+    def refuse(address, *_):
+        asked.append(address)
+        raise ConnectionRefusedError
+
+    monkeypatch.setattr(socket, "create_connection", refuse)
+    Webhook(f"{scheme}://[::1]/alerts").send(message(1))
+    with pytest.raises(ShakemeshError, match="cannot reach"):
+        ServiceClient(f"{scheme}://[::1]").request("GET", "/v1/status")
+    assert asked == [("::1", port)] * 2
 
 
 def test_retry_after_holds_the_whole_way_for_as_long_as_it_asks(tmp_path):

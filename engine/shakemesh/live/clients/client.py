@@ -27,9 +27,10 @@ class ServiceClient:
         try:
             parts = urlsplit(url if "//" in url else f"http://{url}")
             kinds = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
-            self._connection: http.client.HTTPConnection = kinds[parts.scheme](
-                parts.hostname or "", parts.port, timeout=60
-            )
+            kind = kinds[parts.scheme]
+            # Given no port, http.client would take the end of an IPv6 address for one.
+            port = kind.default_port if parts.port is None else parts.port
+            self._connection = kind(parts.hostname or "", port, timeout=60)
         except (KeyError, ValueError, http.client.InvalidURL):
             raise InputError(f"{url!r} is not an address such as http://127.0.0.1:8080") from None
         self._url = url

@@ -52,8 +52,10 @@ class Webhook:
     def __init__(self, url: str) -> None:
         try:
             parts = urlsplit(url)
-            self._address = (parts.hostname or "", parts.port)
             self._connection_type = _CONNECTION_TYPES[parts.scheme]
+            # Given no port, http.client would take the end of an IPv6 address for one.
+            port = self._connection_type.default_port if parts.port is None else parts.port
+            self._address = (parts.hostname or "", port)
             self._path = urlunsplit(("", "", parts.path or "/", parts.query, ""))
             if not (parts.hostname and self._path.isascii()) or " " in url:
                 raise ValueError
