@@ -82,8 +82,8 @@ def sensors_of(channels: Iterable[ChannelEpoch]) -> list[Sensor]:
 
 
 def _has_two_horizontals(sensor: Sensor) -> bool:
-    horizontals = [channel for channel in sensor.channels if not channel.is_vertical]
-    return len(horizontals) >= 2
+    codes = {channel.code for channel in sensor.channels if not channel.is_vertical}
+    return len(codes) >= 2
 
 
 def _rank(sensor: Sensor) -> tuple[int, float, str]:
