@@ -276,3 +276,15 @@ def test_the_demos_vs30_is_the_published_grids_and_needs_no_extra(data, monkeypa
     for name in ("netCDF4", "rasterio"):
         monkeypatch.setitem(sys.modules, name, None)
     np.testing.assert_allclose(demo.example_vs30().vs30_at(mesh), published, atol=0.5)
+
+
+def test_a_towns_name_covers_no_station_where_there_is_room():
+    table = pd.DataFrame(
+        {"station": ["A", "B", "C"], "lon": [139.70, 139.82, 139.64], "lat": [35.69, 35.66, 35.60]}
+    )
+    mesh = choose_mesh(table.lon.to_numpy(), table.lat.to_numpy(), None, "jis-250m", None)
+    axes = Picture(mapped(table.assign(si=[24.5, 41.0, 17.2]), mesh)).axes
+    stations = axes.transData.transform(table[["lon", "lat"]])
+    boxes = {name.get_text(): name.get_window_extent().padded(4) for name in axes.texts}
+    assert "Tokyo" in boxes  # station A is just to its right
+    assert [name for name, box in boxes.items() if box.count_contains(stations)] == []

@@ -87,7 +87,8 @@ def map_figure(
         )
     figure, axes, bar_axes = new_page(frame, captions, _INSET_IN if inset else _MAP_IN)
     basemap.draw_shore(axes, frame)
-    map_marks.draw_stations(axes, frame, result, mapped, bar.scale, tr)
+    names = Names(axes)
+    map_marks.draw_stations(axes, frame, result, mapped, bar.scale, names, tr)
     if cells:
         cells.draw(axes, bar.scale, tr)
         axes.set_aspect("auto")
@@ -95,7 +96,6 @@ def map_figure(
             axes.fill_between([], [], fc=basemap.LAND, ec=INK, linewidth=0.4, label=tr("No data"))
     else:
         map_marks.draw_points(axes, frame, result, values, bar.scale, tr)
-    names = Names(axes)
     map_marks.draw_source(axes, frame, result, names, tr)
     map_marks.draw_zones(axes, frame, result, names, tr)
     if nearby and names.add_towns(frame, nearby, style.language):

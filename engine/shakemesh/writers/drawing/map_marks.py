@@ -29,6 +29,8 @@ _MOST_TOWNS = 16  # named on one map
 _TOWNS_APART_PT = 55
 _PLATE = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}
 
+Side = tuple[int, int]  # of a place, to the right and up: (1, 0) is right, and (0, 0) is on it
+
 
 def on_page_pt(axes: Axes, xy: Floats) -> Floats:
     return np.asarray(axes.transData.transform(xy) * 72 / DPI)
@@ -44,6 +46,13 @@ class Names:
         self._page = page
         scale_bar = Bbox.from_bounds(page.x0, page.y0, 0.3 * page.width, 0.06 * page.height + 12)
         self._taken = [scale_bar]
+        self._stations_pt = np.empty((0, 2))
+        self._station_radius_pt = 0.0
+
+    def avoid_stations(self, xy: Floats, radius_pt: float) -> None:
+        """A dense network leaves no room, so these choose a name's side and never leave it out."""
+        self._stations_pt = on_page_pt(self._axes, xy)
+        self._station_radius_pt = radius_pt
 
     def keep_clear(self, xy: Floats, radius_pt: float) -> None:
         centre = on_page_pt(self._axes, xy)
@@ -56,9 +65,15 @@ class Names:
                 self._zones += 1
 
     def add_beside(self, name: str, xy: Floats, gap_pt: float = 4) -> bool:
-        return self._add(
-            name, xy, [(1, 0), (-1, 0), (0, 1), (0, -1)], gap_pt, color=INK, path_effects=halo(2.2)
-        )
+        """On the free side where it covers the fewest stations."""
+        anchor_pt = on_page_pt(self._axes, xy)
+
+        def stations_covered(side: Side) -> int:
+            box = _box_of(_shortened(name), anchor_pt, side, gap_pt)
+            return int(box.padded(self._station_radius_pt).count_contains(self._stations_pt))
+
+        sides = sorted([(1, 0), (-1, 0), (0, 1), (0, -1)], key=stations_covered)
+        return self._add(name, xy, sides, gap_pt, color=INK, path_effects=halo(2.2))
 
     def add_towns(self, frame: Mesh, towns: list[Town], language: str) -> int:
         """They are spread out, lest one city's wards take every place. Returns how many fit."""
@@ -74,19 +89,13 @@ class Names:
                 named_pt.append(place_pt)
         return len(named_pt)
 
-    def _add(
-        self, name: str, xy: Floats, sides: list[tuple[int, int]], gap_pt: float, **look: Any
-    ) -> bool:
+    def _add(self, name: str, xy: Floats, sides: list[Side], gap_pt: float, **look: Any) -> bool:
         anchor = on_page_pt(self._axes, xy)
         if not self._page.contains(*anchor):
             return False
-        name = " ".join(name.split())
-        if len(name) > _LONGEST_NAME:
-            name = name[: _LONGEST_NAME - 1] + "…"
-        half = np.array([width_em(name) + 0.5, 1.4]) * _SIZE_PT / 2
+        name = _shortened(name)
         for side in sides:
-            offset = np.array(side) * (half + gap_pt)
-            box = Bbox(np.array([anchor + offset - half, anchor + offset + half]))
+            box = _box_of(name, anchor, side, gap_pt)
             is_on_page = self._page.count_contains(box.get_points()) == 2
             if is_on_page and not box.count_overlaps(self._taken):
                 self._taken.append(box)
@@ -100,6 +109,18 @@ class Names:
         return False
 
 
+def _shortened(name: str) -> str:
+    name = " ".join(name.split())
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+
+
+def _box_of(name: str, anchor_pt: Floats, side: Side, gap_pt: float) -> Bbox:
+    """The room that a name takes on the page."""
+    half = np.array([width_em(name) + 0.5, 1.4]) * _SIZE_PT / 2
+    centre = anchor_pt + np.array(side) * (half + gap_pt)
+    return Bbox(np.array([centre - half, centre + half]))
+
+
 def width_em(text: str) -> float:
     """Roughly, without a renderer."""
     return sum(1.0 if unicodedata.east_asian_width(c) in "WF" else 0.58 for c in text)
@@ -111,7 +132,13 @@ _MOST_COVERED = 0.04  # the share of a map that its stations may hide
 
 
 def draw_stations(
-    axes: Axes, frame: Mesh, result: xr.Dataset, mapped: MappedColumn, scale: Scale, tr: Translator
+    axes: Axes,
+    frame: Mesh,
+    result: xr.Dataset,
+    mapped: MappedColumn,
+    scale: Scale,
+    names: Names,
+    tr: Translator,
 ) -> None:
     lon, lat, status = (result[f"station_{name}"].values for name in ("lon", "lat", "status"))
     xy = np.column_stack(frame.to_xy(lon, lat))
@@ -119,6 +146,7 @@ def draw_stations(
     readings = mapped.at_stations.values
     in_map = np.isin(status, IN_MAP)
     diameter_pt = _diameter_pt(axes, xy[in_view])
+    names.avoid_stations(xy[in_view], diameter_pt / 2)
     shown = in_view & in_map & ~np.isnan(readings)
     if shown.any():
         if mapped.other:
