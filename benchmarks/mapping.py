@@ -81,16 +81,22 @@ def against_scipy(board, label, places, mesh):
     site = sm.SiteModel.from_table(spectra.assign(**{name: spectra[name] / 20 for name in SV}))
     gappy = spectra.copy()
     gappy[SV[15:]] = gappy[SV[15:]].mask(rng.random((len(gappy), 10)) < 0.1)
-    plain_s, site_s, gappy_s, spectra_s = in_turn(
+    # As in a flatfile, where each record is usable up to a period of its own.
+    periods_kept = np.where(rng.random(len(spectra)) < 0.1, rng.integers(15, 25, len(spectra)), 25)
+    short = spectra.copy()
+    short[SV] = short[SV].mask(np.arange(25) >= periods_kept[:, None])
+    plain_s, site_s, gappy_s, short_s, spectra_s = in_turn(
         (mapping(spectra, mesh), 5),
         (mapping(spectra, mesh, site=site), 5),
         (mapping(gappy, mesh), 5),
+        (mapping(short, mesh), 5),
         (job.scipy_baseline(spectra, SV, mesh), 1),
     )
     floor_s = plain_pass_s(28 * mesh.size)
     board.faster(f"{label}: 25 periods and SI", plain_s, "SciPy", spectra_s, 12, floor_s)
     board.slower(f"{label}: with a site model", site_s, "without", plain_s)
     board.slower(f"{label}: a tenth missing over 1.5 s", gappy_s, "without", plain_s)
+    board.slower(f"{label}: a tenth of the spectra end early", short_s, "without", plain_s)
 
     engine = sm.Engine(mesh)
     engine.update(sm.read_observations(spectra))

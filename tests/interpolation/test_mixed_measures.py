@@ -134,6 +134,13 @@ def test_a_stations_values_do_not_depend_on_the_others():
         np.testing.assert_allclose(together, np.transpose(alone), rtol=1e-12)
 
 
+@pytest.mark.parametrize("first", range(1, 13))
+def test_exactly_half_of_a_spectrum_gives_si_and_less_does_not(first):
+    half = dict.fromkeys(SV[first : first + 12], 5.0)
+    assert completed(half, "si") == (pytest.approx(5, rel=0.05), True)
+    assert np.isnan(completed(dict.fromkeys(SV[first : first + 11], 5.0), "si")[0])
+
+
 @pytest.mark.parametrize("other", ["si", "intensity", "mmi"])
 @pytest.mark.parametrize("case", ["vs30", "linear", "nonlinear", "site model", "trend", "kriging"])
 def test_one_far_station_in_another_measure_leaves_the_map_as_it_was(case, other):

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from shakemesh.core.arrays import Flags, Floats, Floats32, Ints, Texts
-from shakemesh.core.measures.completion import MEASURED
+from shakemesh.core.measures.completion import MEASURED, Readings
 from shakemesh.core.measures.products import SI, Products
 from shakemesh.core.measures.table import Column
 from shakemesh.core.observations import ROW_ARRAYS, Observations
@@ -49,7 +49,7 @@ def terms_for(site: SiteConditions, stations_have_vs30: bool) -> list[Term]:
 def _fit_trend_term(
     earthquake: Earthquake,
     plan: MapPlan,
-    readings: Floats,
+    readings: Readings,
     at: StationConditions,
     site: SiteConditions,
     options: Options,
@@ -70,7 +70,7 @@ def _fit_trend_term(
         covariate, _ = plan.covariate_and_noisiness(columns, at)
     else:
         covariate = np.zeros(ln_values.shape)
-    measured = (plan.products.readings(readings).bases(columns) == MEASURED).sum(axis=0)
+    measured = (readings.bases(columns) == MEASURED).sum(axis=0)
     learnt = options.site.attenuation if options.site else None
     values = BedrockValues(at.xyz_m, columns, ln_values, covariate, options.vref, measured, learnt)
     may_overrule = options.earthquake == "auto"
@@ -125,6 +125,7 @@ class BedrockStations:
         at = replace(at, vs30=filled_vs30(at.own_vs30, stations.lon, stations.lat))
         products = Products.of(stations.columns, stations.values)
         products = products.only(options.measures, extra_columns)
+        readings = products.readings(stations.values)
         fits_trend = earthquake and not event_fit.is_kept
         trend = event_fit.trend if earthquake else None
         if (
@@ -140,18 +141,21 @@ class BedrockStations:
             terms = terms_for(site, has_vs30)
             if earthquake and fits_trend:
                 plain = MapPlan(products, options.interpolator, terms)
-                trend = _fit_trend_term(
-                    earthquake, plain, stations.values, at, site, options, last=trend
-                )
+                trend = _fit_trend_term(earthquake, plain, readings, at, site, options, last=trend)
             plan = MapPlan(products, options.interpolator, terms, trend)
         if not event_fit.is_kept:
             event_fit = EventFit(trend=trend)
-        ln_bedrock, inputs = plan.kernel_inputs(stations.values, at)
+        ln_bedrock, inputs = plan.kernel_inputs(readings, at)
         return cls(stations, at, plan, ln_bedrock, inputs, options, event_fit)
 
     @property
     def xyz_m(self) -> Floats:
         return self.conditions.xyz_m
+
+    @cached_property
+    def readings(self) -> Readings:
+        """One for all who ask, since spectra with gaps take a while to complete."""
+        return self.plan.products.readings(self.stations.values)
 
     @cached_property
     def packed(self) -> tuple[Stations, Ints]:
@@ -179,7 +183,7 @@ class BedrockStations:
     def suspects(self) -> Suspects:
         is_of_all = ~self.plan.is_spectra_only
         columns = list(compress(self.plan.motions, is_of_all))
-        return find_suspects(self.xyz_m, self.ln_bedrock[:, is_of_all], columns, self.stations)
+        return find_suspects(self.xyz_m, self.ln_bedrock[:, is_of_all], columns, self.readings)
 
     def covariance(
         self, rows: Ints, columns: Sequence[Column], values: Floats, detrended: bool
@@ -252,7 +256,7 @@ class BedrockStations:
         has_changed = self._derive(rows)
         packed, column_order = self.packed
         packed.values[rows] = self.inputs[rows][:, column_order]
-        for cached in ("suspects", "_covariances"):
+        for cached in ("readings", "suspects", "_covariances"):
             vars(self).pop(cached, None)
         return self, self.xyz_m[rows[has_changed]]
 
@@ -298,7 +302,8 @@ class BedrockStations:
     def _derive(self, rows: Ints) -> Flags:
         """De-amplify these rows anew. Returns which of them changed."""
         at = self.conditions.take(rows)
-        ln_bedrock, inputs = self.plan.kernel_inputs(self.stations.values[rows], at)
+        readings = self.plan.products.readings(self.stations.values[rows])
+        ln_bedrock, inputs = self.plan.kernel_inputs(readings, at)
         has_changed = _rows_differ(self.inputs[rows], inputs)
         if self.plan.method.fits_event or self.plan.trend:  # a fit reads these, not the inputs
             has_changed |= _rows_differ(self.ln_bedrock[rows], ln_bedrock)

@@ -107,7 +107,7 @@ class KrigedField:
         values = self._bedrock.stations.values[pairs.rows]
         if on_bedrock:
             at = self._bedrock.conditions.take(pairs.rows)
-            ln_bedrock = plan.de_amplify(products.reported, values, at)
+            ln_bedrock = plan.de_amplify(products.reported, products.readings(values), at)
             ln_bedrock[np.isnan(values)] = np.nan  # as it was sent, so the same sources are taken
             values = from_ln_amplitude(ln_bedrock, products.reported)
         readings = products.readings(values)

@@ -295,7 +295,7 @@ class Suspects:
 
 
 def find_suspects(
-    xyz_m: Floats, ln_bedrock: Floats, columns: Sequence[Column], stations: Observations
+    xyz_m: Floats, ln_bedrock: Floats, columns: Sequence[Column], readings: Readings
 ) -> Suspects:
     """A station is judged by what it measured, against its neighbours' readings and estimates."""
     reasons = np.full(len(xyz_m), "", dtype=object)
@@ -317,9 +317,9 @@ def find_suspects(
         found = departures(xyz_m, levels)
 
     # Where the neighbours disagree, as on a steep slope near the source, more is allowed.
-    least = [_least_departure(column, stations) for column in judged]
+    least = [_least_departure(column, readings) for column in judged]
     limit = np.maximum(_SUSPECT_SIGMAS * np.maximum(found.scatter, found.disagreement), least)
-    excess = np.where(_is_judged(stations, columns, groups), np.abs(found.residual) / limit, 0)
+    excess = np.where(_is_judged(readings, columns, groups), np.abs(found.residual) / limit, 0)
     for row in np.flatnonzero((excess > 1).any(axis=1)):
         worst = int(np.argmax(excess[row]))
         reasons[row] = _reason(judged[worst], found.residual[row, worst])
@@ -342,9 +342,9 @@ def may_be_suspect(xyz_m: Floats, ln_bedrock: Floats, rows: Ints) -> bool:
     return not (is_near | np.isnan(own)).all()
 
 
-def _is_judged(stations: Observations, columns: Sequence[Column], groups: list[list[int]]) -> Flags:
+def _is_judged(readings: Readings, columns: Sequence[Column], groups: list[list[int]]) -> Flags:
     """Stations x groups of columns: those it measured; or all, if it measured none of them."""
-    is_measured = Readings(stations.columns, stations.values).bases(columns) == MEASURED
+    is_measured = readings.bases(columns) == MEASURED
     is_judged = np.column_stack([is_measured[:, group].any(axis=1) for group in groups])
     return np.asarray(is_judged | ~is_judged.any(axis=1, keepdims=True))
 
@@ -367,12 +367,12 @@ def _in_low_clusters(
     return reasons
 
 
-def _least_departure(column: Column, stations: Observations) -> float:
+def _least_departure(column: Column, readings: Readings) -> float:
     """In ln. It is larger for intensities that are given as classes, which are coarse."""
     per_ln_amplitude = column.measure.per_ln_amplitude
-    if per_ln_amplitude and column in stations.columns:
-        readings = stations.values[:, stations.columns.index(column)]
-        are_classes = not np.nan_to_num(readings % _CLASS_STEP).any()
+    if per_ln_amplitude and column in readings.columns:
+        intensities = readings.values[:, readings.columns.index(column)]
+        are_classes = not np.nan_to_num(intensities % _CLASS_STEP).any()
         if are_classes:
             return column.measure.least_suspect_classes / per_ln_amplitude
     return math.log(_LEAST_FACTOR)

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shakemesh.core.arrays import Floats, Floats32
+from shakemesh.core.measures.completion import Readings
 from shakemesh.interpolation.kernels import operations
 from shakemesh.interpolation.kernels.arguments import Operations
 
 # Gives a plane for each key. It is asked once, for all the keys that a plan reads from it.
 PlaneMaker = Callable[[tuple[Any, ...]], Sequence[Floats32] | Floats32]
 # What the stations put into a slot, from their readings and their site conditions.
-StationValues = Callable[[Floats, Any], Floats]
+StationValues = Callable[[Readings, Any], Floats]
 
 
 class _PlaneName(NamedTuple):

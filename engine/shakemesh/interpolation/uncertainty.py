@@ -192,7 +192,6 @@ def output_errors(bedrock: BedrockStations, target: Target) -> list[OutputError]
     variance: a cell has the weighted mean of the stations' variances.
     """
     products = bedrock.plan.products
-    readings = products.readings(bedrock.stations.values)
     rests_on = {}
     added: dict[Column, float | Floats32] = {}
     at_stations = {}
@@ -202,7 +201,7 @@ def output_errors(bedrock: BedrockStations, target: Target) -> list[OutputError]
             rests_on[column] = sources[0].column
             added[column] = sources[0].variance(column)
         else:
-            completed = readings.completed(column)
+            completed = bedrock.readings.completed(column)
             rests_on[column] = _commonest_source(completed)
             variances = [source.variance(column) for source in sources_of(column)]
             at_stations[column] = completed.by_source(variances)
@@ -347,7 +346,7 @@ def _event_errors(
     bedrock: BedrockStations, measured: tuple[Column, ...], site_error: SiteFieldError | None
 ) -> list[_EventError]:
     plan = bedrock.plan
-    values = plan.residuals(measured, bedrock.stations.values, bedrock.conditions)
+    values = plan.residuals(measured, bedrock.readings, bedrock.conditions)
     site_variances = np.zeros(values.shape)
     is_uncalibrated = bedrock.conditions.site_rows < 0
     if site_error and is_uncalibrated.any():

@@ -25,7 +25,10 @@ LACKING, MEASURED, ESTIMATED = range(len(BASES))
 STRONG_SI = 4.0  # in cm/s, of `rough_strength`: about where JMA class 4 and MMI V begin
 
 _SI = Column("si")
-_LEAST_BAND_SHARE = 0.5  # of SI's periods; a shorter spectrum gives no SI
+# A spectrum that spans less than half of SI's periods gives no SI. Exactly half must pass, however
+# its sum rounds.
+_LEAST_BAND_SHARE = 0.5 - 1e-9
+_TRAPEZOID = si.si_weights(si.SI_PERIODS_S.tolist())  # each of SI's periods' share in it
 _PART_SCATTER = 0.15  # in ln, of SI estimated from half of its periods
 # A spectrum is whole if it has this share of the weight in the integral of the mapped spectrum.
 _LEAST_MAPPED_SHARE = 0.85
@@ -116,14 +119,18 @@ class Completed:
 
 
 class Readings:
-    """Stations x columns as they were sent, with NaN for what was not."""
+    """Stations x columns as they were sent, with NaN for what was not.
+
+    It remembers what it has worked out of the spectra, so the values must not change under it.
+    """
 
     def __init__(self, columns: Sequence[Column], values: Floats) -> None:
         self._place = {column: index for index, column in enumerate(columns)}
-        self._values = values
+        self.columns = columns
+        self.values = values
 
     def completed(self, wanted: Column) -> Completed:
-        values = np.full(len(self._values), np.nan)
+        values = np.full(len(self.values), np.nan)
         choice = np.full(len(values), -1, np.int8)
         for index, source in enumerate(sources_of(wanted)):
             given = self._given_by(source)
@@ -140,17 +147,30 @@ class Readings:
 
     def table(self, columns: Sequence[Column]) -> Floats:
         """Stations x these columns, completed."""
-        table = self._values[:, [self._place.get(column, 0) for column in columns]]
+        table = self.values[:, [self._place.get(column, 0) for column in columns]]
         for index in self._incomplete(columns):
             table[:, index] = self.completed(columns[index]).values
         return table
 
     def bases(self, columns: Sequence[Column]) -> NDArray[np.int8]:
         """Stations x these columns: MEASURED, ESTIMATED or LACKING."""
-        bases = np.full((len(self._values), len(columns)), MEASURED, np.int8)
+        bases = np.full((len(self.values), len(columns)), MEASURED, np.int8)
         for index in self._incomplete(columns):
             bases[:, index] = self.completed(columns[index]).basis
         return bases
+
+    def rough_strength(self) -> Floats:
+        """A rough SI in cm/s from whatever each station sent; NaN from durations and power alone.
+
+        It is only for comparing stations, and for telling strong ones. It is never mapped.
+        """
+        strength = self.completed(_SI).values
+        for column in sorted(self.columns, key=_rough_si_order):
+            rows = np.isnan(strength)
+            if not rows.any():
+                break
+            strength[rows] = self.values[rows, self._place[column]] * _rough_si_per_unit(column)
+        return strength
 
     @cached_property
     def has_whole_spectrum(self) -> Flags:
@@ -182,25 +202,22 @@ class Readings:
         rows = np.flatnonzero(np.isnan(whole) & self.has_any_period)
         if len(rows):
             band = _at_si_periods(periods_s, spectra[rows])
-            weights: Floats = np.where(np.isnan(band), 0, si.si_weights(si.SI_PERIODS_S.tolist()))
-            integral = (weights * np.nan_to_num(band)).sum(axis=1)
-            usual = (weights * si.usual_shape(si.SI_PERIODS_S)).sum(axis=1)
-            spans: Flags = ~np.isnan(band.sum(axis=1))
-            is_enough = ~spans & (weights.sum(axis=1) >= _LEAST_BAND_SHARE)
-            whole[rows[spans]] = integral[spans]
-            part[rows[is_enough]] = integral[is_enough] / usual[is_enough]
+            whole[rows] = (band * _TRAPEZOID).sum(axis=1)
+            is_short = np.isnan(whole[rows])
+            if is_short.any():
+                part[rows[is_short]] = _si_from_part(band[is_short])
         return whole, part
 
     def _incomplete(self, columns: Sequence[Column]) -> list[int]:
         """The indices of those of these columns that some station did not send."""
-        has_gaps = np.asarray(np.isnan(self._values).any(axis=0)).tolist()
+        has_gaps = np.asarray(np.isnan(self.values).any(axis=0)).tolist()
         places = [self._place.get(column) for column in columns]
         return [index for index, place in enumerate(places) if place is None or has_gaps[place]]
 
     def _given_by(self, source: ValueSource) -> Floats | None:
         """Each station's value by this source, before any conversion. None if none can have it."""
         place = self._place.get(source.column)
-        sent = None if place is None else self._values[:, place]
+        sent = None if place is None else self.values[:, place]
         if source.by == "reading":
             return sent
         if not self._spectrum[0]:
@@ -217,7 +234,7 @@ class Readings:
     def _spectrum(self) -> tuple[list[float], Floats]:
         """The rising periods of the 20 % velocity spectrum, and stations x those."""
         columns = sorted(filter(is_si_spectrum, self._place), key=lambda column: column.order)
-        spectra = self._values[:, [self._place[column] for column in columns]]
+        spectra = self.values[:, [self._place[column] for column in columns]]
         return [column.period_s or 0.0 for column in columns], np.ascontiguousarray(spectra)
 
 
@@ -228,18 +245,8 @@ def complete(columns: Sequence[Column], values: Floats, wanted: Column) -> tuple
 
 
 def rough_strength(columns: Sequence[Column], values: Floats) -> Floats:
-    """A rough SI in cm/s from whatever each station sent; NaN from durations and power alone.
-
-    It is only for comparing stations, and for telling strong ones. It is never mapped.
-    """
-    strength = Readings(columns, values).completed(_SI).values
-    factors = [_rough_si_per_unit(column) for column in columns]
-    for index in sorted(range(len(columns)), key=lambda index: _rough_si_order(columns[index])):
-        rows = np.isnan(strength)
-        if not rows.any():
-            break
-        strength[rows] = values[rows, index] * factors[index]
-    return strength
+    """See `Readings.rough_strength`."""
+    return Readings(columns, values).rough_strength()
 
 
 def _rough_si_per_unit(column: Column) -> float:
@@ -266,21 +273,36 @@ def _converted(values: Floats, source: Column, wanted: Column) -> Floats:
     return conversion(source.measure_name, "si")(values) * si.usual_shape(wanted.period_s)
 
 
+def _si_from_part(band: Floats) -> Floats:
+    """The SI of a usual spectrum that has the same integral over the periods that each row has."""
+    weights: Floats = np.where(np.isnan(band), 0, _TRAPEZOID)
+    integral = (weights * np.nan_to_num(band)).sum(axis=1)
+    usual = (weights * si.usual_shape(si.SI_PERIODS_S)).sum(axis=1)
+    is_enough = weights.sum(axis=1) >= _LEAST_BAND_SHARE
+    return np.asarray(integral / np.where(is_enough, usual, np.nan))
+
+
 def _at_si_periods(periods_s: list[float], spectra: Floats) -> Floats:
     """Each spectrum at the periods of SI, between those that it has; NaN beyond its ends."""
     wanted_s = si.SI_PERIODS_S
     # A blank period at each end stands for "it has none on this side".
     knots_s = np.array([-1.0, *periods_s, 1e9])
-    padded = np.pad(spectra, ((0, 0), (1, 1)), constant_values=np.nan)
-    places = np.arange(len(knots_s))
-    is_blank = np.isnan(padded)
-    # For each station and period, the nearest period that it has at or below it, and at or above.
-    previous = np.maximum.accumulate(np.where(is_blank, 0, places), axis=1)
-    backwards = np.where(is_blank, places[-1], places)[:, ::-1]
-    following = np.minimum.accumulate(backwards, axis=1)[:, ::-1]
-    below = previous[:, np.searchsorted(knots_s, wanted_s, side="right") - 1]
-    above = following[:, np.searchsorted(knots_s, wanted_s, side="left")]
-    low = np.take_along_axis(padded, below, axis=1)
-    high = np.take_along_axis(padded, above, axis=1)
-    width_s = np.where(above > below, knots_s[above] - knots_s[below], 1.0)
-    return np.asarray(low + (high - low) * (wanted_s - knots_s[below]) / width_s)
+    padded = np.full((len(spectra), len(knots_s)), np.nan)
+    padded[:, 1:-1] = spectra
+    at_or_below = np.searchsorted(knots_s, wanted_s, side="right") - 1
+    at_or_above = np.searchsorted(knots_s, wanted_s, side="left")
+    band = np.where(at_or_below == at_or_above, padded.take(at_or_below, axis=1), np.nan)
+
+    # The rest lie between two of a station's values, which are found with the rows end to end.
+    rows, places = np.nonzero(np.isnan(band))
+    is_knot = ~np.isnan(padded)
+    is_knot[:, [0, -1]] = True  # so that no search leaves its own row
+    knots = np.flatnonzero(is_knot)
+    starts = rows * len(knots_s)
+    below = knots[np.searchsorted(knots, starts + at_or_below[places], side="right") - 1] - starts
+    above = knots[np.searchsorted(knots, starts + at_or_above[places], side="left")] - starts
+    low = padded[rows, below]
+    high = padded[rows, above]
+    width_s = knots_s[above] - knots_s[below]
+    band[rows, places] = low + (high - low) * (wanted_s[places] - knots_s[below]) / width_s
+    return band

@@ -83,7 +83,7 @@ class Scratch(NamedTuple):
     all_weights: Floats32  # of the whole shortlist
     places: Ints  # of the active stations, in the shortlist
     lacking: Ints  # for each group, the stations without it, as bits
-    table: Floats32  # for each column and station: its value or 0, and then 1 or 0
+    table: Floats32  # for each group and station: its first column's value or 0; then 1 or 0
     least_weights: Floats32  # for each group, that of its last neighbour
 
 
@@ -113,6 +113,6 @@ def new_scratch(stations: Stations, slots: int) -> Scratch:
         all_weights=aligned((MOST_SHARED, LANES)),
         places=np.empty(MOST_SHARED + 1, np.int64),
         lacking=np.empty(MOST_SHARED, np.int64),
-        table=np.empty((len(stations.slots), 2 * MOST_SHARED), np.float32),
+        table=np.empty((MOST_SHARED, 2 * MOST_SHARED), np.float32),
         least_weights=aligned((MOST_SHARED, LANES)),
     )

@@ -80,22 +80,29 @@ def mean_of_shared(
                 lightest = least(lightest, least_weight)
         kth_m = square_root(1.0 / lightest)
         farthest_m = most(farthest_m, kth_m)
-        _store_means(stations, _keep_heavier(active, lightest, scratch), row, scratch)
+        active = _keep_heavier(active, lightest, scratch)
+        for group in range(stations.shared_groups):
+            if not done >> group & 1:
+                continue
+            if stations.first_column[group + 1] - stations.first_column[group] == 1:
+                _store_mean(stations, group, active, row, scratch)
+            else:
+                _store_means(stations, group, active, row, scratch)
     return done, largest_lane(farthest_m, scratch)
 
 
 @helper
 def _tabulate(stations: Stations, count: int, scratch: Scratch) -> None:
-    """The shortlist's values with zero for a gap, and who lacks each group."""
+    """For each group: which of the shortlist lack it, and its first column with zero for a gap."""
     for group in range(stations.shared_groups):
         lacking = 0
-        for column in range(stations.first_column[group], stations.first_column[group + 1]):
-            for index in range(count):
-                value = stations.values[unsigned(scratch.shortlist[index]), unsigned(column)]
-                missing = value != value
-                scratch.table[unsigned(column), unsigned(2 * index)] = 0 if missing else value
-                scratch.table[unsigned(column), unsigned(2 * index + 1)] = not missing
-                lacking |= missing << index
+        column = stations.first_column[group]
+        for index in range(count):
+            value = stations.values[unsigned(scratch.shortlist[index]), unsigned(column)]
+            missing = value != value
+            scratch.table[unsigned(group), unsigned(2 * index)] = 0 if missing else value
+            scratch.table[unsigned(group), unsigned(2 * index + 1)] = not missing
+            lacking |= missing << index
         scratch.lacking[group] = lacking
 
 
@@ -178,43 +185,47 @@ def _strike(lacking: int, k: int, looseness: float, scratch: Scratch) -> tuple[L
 
 @helper
 def _keep_heavier(active: int, lightest: Lanes, scratch: Scratch) -> int:
+    """Cut the active stations down to those that some group uses. Returns their number."""
     kept = 0
     for index in range(active):
         place = scratch.places[index]
-        weight = get(scratch.all_weights, place)
-        put(scratch.weights, kept, weight)
         scratch.places[unsigned(kept)] = place
-        kept += bits(lightest <= weight) != 0
+        kept += bits(lightest <= get(scratch.all_weights, place)) != 0
     return kept
 
 
 @helper
-def _store_means(stations: Stations, active: int, row: int, scratch: Scratch) -> None:
-    # The group without gaps, if there is one, is the first. It goes last, as it masks in place.
-    whole = int(scratch.lacking[0] == 0)
-    for group in range(whole, stations.shared_groups):
-        least_weight = get(scratch.least_weights, group)
-        for column in range(stations.first_column[group], stations.first_column[group + 1]):
-            table = scratch.table[column]
-            value = spread(0.0)
-            total = spread(0.0)
-            for index in range(active):
-                weight = get(scratch.weights, index)
-                place = unsigned(2 * scratch.places[index])
-                weight = where(least_weight <= weight, weight, 0.0)
-                value = multiply_add(weight, table[place], value)
-                total = multiply_add(weight, table[place + unsigned(1)], total)
-            put(scratch.slots, stations.slots[column] * TILE + row, value * (1.0 / total))
-    if whole:
-        least_weight = get(scratch.least_weights, 0)
-        total = spread(0.0)
-        kept = 0
-        for index in range(active):
-            weight = get(scratch.weights, index)
-            counts = least_weight <= weight
-            weight = where(counts, weight, 0.0)
-            put(scratch.weights, kept, weight)
-            scratch.active[unsigned(kept)] = scratch.shortlist[unsigned(scratch.places[index])]
-            total = total + weight
-            kept += bits(counts) != 0
-        sum_row(stations, 0, kept, 1.0 / total, row, scratch.slots, scratch)
+def _store_mean(stations: Stations, group: int, active: int, row: int, scratch: Scratch) -> None:
+    """Average a group of one column, in a single pass over its table."""
+    least_weight = get(scratch.least_weights, group)
+    table = scratch.table[group]
+    value = spread(0.0)
+    total = spread(0.0)
+    for index in range(active):
+        place = scratch.places[index]
+        weight = get(scratch.all_weights, place)
+        weight = where(least_weight <= weight, weight, 0.0)
+        value = multiply_add(weight, table[unsigned(2 * place)], value)
+        total = multiply_add(weight, table[unsigned(2 * place + 1)], total)
+    slot = stations.slots[stations.first_column[group]]
+    put(scratch.slots, slot * TILE + row, value * (1.0 / total))
+
+
+@helper
+def _store_means(stations: Stations, group: int, active: int, row: int, scratch: Scratch) -> None:
+    """Average a group of several columns: list its own neighbours once, and sum each over those."""
+    least_weight = get(scratch.least_weights, group)
+    lacking = scratch.lacking[group]
+    kept = 0
+    for index in range(active):
+        place = scratch.places[index]
+        weight = get(scratch.all_weights, place)
+        counts = least_weight <= weight
+        put(scratch.weights, kept, where(counts, weight, 0.0))
+        scratch.active[unsigned(kept)] = scratch.shortlist[unsigned(place)]
+        has_group = (lacking >> place) & 1 == 0
+        kept += has_group & (bits(counts) != 0)
+    total = spread(0.0)
+    for index in range(kept):
+        total = total + get(scratch.weights, index)
+    sum_row(stations, group, kept, 1.0 / total, row, scratch.slots, scratch)

@@ -72,7 +72,7 @@ def _in_map(bedrock: BedrockStations, options: Options) -> StationTable:
     flags = np.zeros(len(stations), np.int8)
     flags[at.borrows_vs30] |= StationFlag.BORROWED_VS30.value
     flags[at.site_rows < 0] |= StationFlag.NOT_IN_SITE_MODEL.value
-    sent = Readings(stations.columns, stations.values)
+    sent = bedrock.readings
     outputs = bedrock.plan.products.outputs
     table = StationTable(
         name=stations.station,
@@ -82,7 +82,7 @@ def _in_map(bedrock: BedrockStations, options: Options) -> StationTable:
         status=status,
         reason=reasons,
         readings=sent.table(outputs).T,
-        bedrock=bedrock.plan.station_bedrock(stations.values, at),
+        bedrock=bedrock.plan.station_bedrock(sent, at),
         basis=sent.bases(outputs).T,
         flags=flags,
     )
@@ -186,8 +186,8 @@ class MapView:
         """A column's plane; and its values at `stations`, with estimates, and NaN where lacking."""
         if not self.bedrock or column not in self.outputs:
             return None
-        readings = self.bedrock.plan.products.readings(self.stations.values)
-        return self.planes[self.outputs.index(column)], readings.completed(column).values
+        at_stations = self.bedrock.readings.completed(column).values
+        return self.planes[self.outputs.index(column)], at_stations
 
     def station_table(self) -> StationTable:
         return StationTable.of(self.bedrock, self.excluded, self.notes.set_aside, self.options)

@@ -14,7 +14,7 @@ from shakemesh.core.errors import InputError, some_of, warn
 from shakemesh.core.geometry.geodesy import distance_from_box_km, earth_centred_m
 from shakemesh.core.geometry.mesh import Box, Mesh
 from shakemesh.core.geometry.points import Points, Target
-from shakemesh.core.measures.completion import STRONG_SI, Readings, rough_strength
+from shakemesh.core.measures.completion import STRONG_SI
 from shakemesh.core.measures.products import SI, first_choice
 from shakemesh.core.measures.table import Column, describe_ratio, to_ln_amplitude
 from shakemesh.core.observations import Observations
@@ -59,7 +59,7 @@ def warnings_about(bedrock: BedrockStations) -> list[str]:
     stations = bedrock.stations
     found = [_si_mismatch(bedrock)]
     if np.isnan(stations.values).any():
-        readings = Readings(stations.columns, stations.values)
+        readings = bedrock.readings
         found.append(_strong_but_lacking(bedrock, readings.table(bedrock.plan.products.outputs)))
         found.append(_lacking_over_regions(bedrock, readings.table(stations.columns)))
     found.append(_odd_clocks(stations))
@@ -73,16 +73,14 @@ def warnings_about(bedrock: BedrockStations) -> list[str]:
 def _strong_but_lacking(bedrock: BedrockStations, completed: Floats) -> str:
     """Strong stations that a measure's map cannot see, and where it follows a weaker one."""
     stations = bedrock.stations
-    strength = rough_strength(stations.columns, stations.values)
+    strength = bedrock.readings.rough_strength()
     strong = np.flatnonzero(strength >= STRONG_SI)
     said = []
     for rows, columns in groups_by_presence(completed):
-        lacking = np.setdiff1d(strong, rows)
+        lacking = strong[np.isnan(completed[strong, columns[0]])]
         if not len(lacking):
             continue
-        from scipy.spatial import KDTree
-
-        _, nearest = KDTree(bedrock.xyz_m[rows]).query(bedrock.xyz_m[lacking])
+        _, nearest = _nearest(bedrock.xyz_m[rows], bedrock.xyz_m[lacking])
         is_covered = strength[rows[nearest]] >= strength[lacking]
         unseen = lacking[~is_covered]
         if len(unseen):
@@ -111,9 +109,7 @@ def _lacking_over_regions(bedrock: BedrockStations, completed: Floats) -> str:
         is_in_every_cube = np.bincount(cubes[rows], minlength=cubes.max() + 1).all()
         if is_in_every_cube:
             continue
-        from scipy.spatial import KDTree
-
-        gaps_m, _ = KDTree(xyz_m[rows]).query(np.delete(xyz_m, rows, axis=0))
+        gaps_m, _ = _nearest(xyz_m[rows], np.delete(xyz_m, rows, axis=0))
         gap_km = np.max(gaps_m) / 1e3
         if gap_km > _REGION_KM:
             names = some_of((bedrock.stations.columns[index].name for index in columns), 3)
@@ -122,6 +118,15 @@ def _lacking_over_regions(bedrock: BedrockStations, completed: Floats) -> str:
     if not said:
         return ""
     return f"missing over whole regions, and filled from far stations: {some_of(said, 3, '; ')}"
+
+
+def _nearest(among_m: Floats, to_m: Floats) -> tuple[Floats, Ints]:
+    """For each of `to_m`, the distance to the nearest of `among_m`, and which that is."""
+    from scipy.spatial import KDTree
+
+    # The tree answers one query, so it is built the quick way.
+    gaps_m, nearest = KDTree(among_m, balanced_tree=False, compact_nodes=False).query(to_m)
+    return np.asarray(gaps_m), np.asarray(nearest)
 
 
 def _odd_clocks(stations: Observations) -> str:
@@ -140,8 +145,8 @@ def _si_mismatch(bedrock: BedrockStations) -> str:
     products = bedrock.plan.products
     if not products.has_spectra or SI not in products.reported:
         return ""
-    values = bedrock.stations.values
-    ratio = products.readings(values).spectrum_si[0] / values[:, products.reported.index(SI)]
+    sent_si = bedrock.stations.values[:, products.reported.index(SI)]
+    ratio = bedrock.readings.spectrum_si[0] / sent_si
     names = bedrock.stations.station[np.abs(np.log(ratio)) > np.log(_SI_MISMATCH)]
     if not len(names):
         return ""
@@ -181,7 +186,7 @@ def find_excess(bedrock: BedrockStations, site: SiteConditions, planes: Floats32
         return None
     column = first_choice(amplitudes, products.is_estimate)
     index = products.outputs.index(column)
-    ln_readings = _ln(products.at_stations(bedrock.stations.values)[index], column)
+    ln_readings = _ln(bedrock.readings.completed(column).values, column)
     rows = np.flatnonzero(~np.isnan(ln_readings))
 
     # The cells that are notable, and far above the lowest reading of all.
