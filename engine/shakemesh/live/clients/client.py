@@ -27,7 +27,7 @@ class ServiceClient:
         try:
             parts = urlsplit(url if "//" in url else f"http://{url}")
             kinds = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
-            kind = kinds[parts.scheme]
+            kind: type[http.client.HTTPConnection] = kinds[parts.scheme]
             # Given no port, http.client would take the end of an IPv6 address for one.
             port = kind.default_port if parts.port is None else parts.port
             self._connection = kind(parts.hostname or "", port, timeout=60)

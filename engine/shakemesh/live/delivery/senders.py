@@ -34,7 +34,10 @@ from shakemesh.live.delivery.way import DELIVERED, Outcome
 from shakemesh.live.telemetry import to_json
 
 _WEBHOOK_TIMEOUT_S = 5.0  # to connect, and again for the answer; other messages wait for it
-_CONNECTION_TYPES = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
+_CONNECTION_TYPES: dict[str, type[http.client.HTTPConnection]] = {
+    "http": http.client.HTTPConnection,
+    "https": http.client.HTTPSConnection,
+}
 # Timeout, conflict (the same Idempotency-Key is still being worked on), locked, and too early.
 _PASSING_CLIENT_ERRORS = (408, 409, 423, 425)
 _TOO_MANY_REQUESTS = 429
