@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import shakemesh as sm
 from shakemesh.geostatistics.covariance import _NUGGET_SHARES, _subset_terms, fit_covariance
-from shakemesh.interpolation.outliers import robust_covariance
+from shakemesh.interpolation.suspects import robust_covariance
 from shakemesh.interpolation.tiling.packing import others_of
 from shakemesh.interpolation.tiling.target import TiledTarget
 from shakemesh.interpolation.uncertainty import Estimator

@@ -11,8 +11,8 @@ from pipelines import Live
 from shakemesh.geostatistics import patches
 from shakemesh.geostatistics.kriging import Clusters
 from shakemesh.interpolation.options import Options
-from shakemesh.interpolation.outliers import robust_covariance
 from shakemesh.interpolation.state import MapState
+from shakemesh.interpolation.suspects import robust_covariance
 from shakemesh.interpolation.tiling import blocks
 from shakemesh.validation.reference_job import with_shaking
 from twin import QUAKE, TOKYO, mapped, meeting_stations, network, points, without_stations, xyz

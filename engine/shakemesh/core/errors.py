@@ -78,8 +78,12 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         ) from error
 
 
-def some_of(items: Iterable[object], most: int = 5, separator: str = ", ") -> str:
-    """List the first few items for a message, and count the rest."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return separator.join(texts[:most]) + rest
+def some_of(
+    items: Iterable[object], most: int = 5, separator: str = ", ", total: int | None = None
+) -> str:
+    """List the first few items for a message, and count the rest: of them, or of `total`."""
+    listed = list(items)
+    if total is None:
+        total = len(listed)
+    rest = f" and {total - most} more" if total > most else ""
+    return separator.join(map(str, listed[:most])) + rest

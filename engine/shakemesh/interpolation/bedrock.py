@@ -24,8 +24,8 @@ from shakemesh.interpolation.amplification.term import StationConditions, Term
 from shakemesh.interpolation.amplification.vs30_terms import NonlinearTerm, Vs30Term
 from shakemesh.interpolation.kernels.arguments import Stations
 from shakemesh.interpolation.options import Options
-from shakemesh.interpolation.outliers import Suspects, departures, find_suspects, robust_covariance
 from shakemesh.interpolation.plan import MapPlan
+from shakemesh.interpolation.suspects import Suspects, departures, find_suspects, robust_covariance
 from shakemesh.interpolation.tiling.packing import canonical_order, pack_stations
 from shakemesh.site.vs30_maps import filled_vs30
 

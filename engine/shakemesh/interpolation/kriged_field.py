@@ -29,7 +29,7 @@ from shakemesh.interpolation.near_stations import (
     stations_to_meet,
     tiles_near,
 )
-from shakemesh.interpolation.outliers import may_be_suspect
+from shakemesh.interpolation.suspects import may_be_suspect
 from shakemesh.interpolation.tiling.target import TiledTarget, sum_field
 
 _MOST_AMENDED = 96  # beyond this many reports, solving anew is about as quick

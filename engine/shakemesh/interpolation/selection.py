@@ -10,8 +10,8 @@ from shakemesh.core.arrays import Flags, Texts
 from shakemesh.core.maps import DROPPED, EXCLUDED, SET_ASIDE
 from shakemesh.core.observations import Observations, concatenate
 from shakemesh.interpolation.bedrock import BedrockStations
+from shakemesh.interpolation.dead_sensors import find_dead
 from shakemesh.interpolation.options import Options
-from shakemesh.interpolation.outliers import find_dead
 
 
 @dataclass(frozen=True)

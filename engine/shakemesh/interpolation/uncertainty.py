@@ -4,6 +4,8 @@ Its shape in space comes from the event's covariance and the nearest stations: t
 variance". Its size, the "scale", is set by predicting each station from the others. A site model
 adds the error of its field, and a trend that of its fit and of its rupture. Close to a sound
 station, kriging's falls to that of a reading. Last, each estimated output adds its conversion's.
+
+`sigma_planes` adds these up, in ln or in units of intensity. The classes before it are the parts.
 """
 
 from dataclasses import dataclass
@@ -38,15 +40,11 @@ from shakemesh.interpolation.tiling.packing import others_of, pack_stations
 from shakemesh.interpolation.tiling.target import TiledTarget
 from shakemesh.interpolation.trend.term import FADE_KM, TrendTerm
 
-# --------------------------------------------------------------------------------------------------
-# Three parts of a map's error, which are added up below.
-#
-# - `Estimator`: the variance of an estimate from the nearest few stations.
-# - `SiteFieldError`: that of a site model's field, where there is no calibrated station.
-# - `OutputError`: what converting one measure into another adds.
-
-
 _PLACES_PER_JOB = 2000
+_CELLS_PER_JOB = 65_536  # so that what is shared by all columns stays in the cache
+_CLIP_SIGMAS = 3.0  # larger misses are clipped: a few dead sensors must not widen every interval
+_PRIOR_STATIONS = 2.0  # the fitted sill counts as this many, which matters in a small network
+_LEAST_EVENT_SHARE = 0.25  # of the squared misses, however much the site field could explain
 
 
 @dataclass(frozen=True)
@@ -235,16 +233,6 @@ def _means_on(target: Target, bedrock: BedrockStations, values: Floats) -> Float
     planes = tiled.new_planes(count + 1)
     tiled.refresh(stations, PlanBuilder(count).build().operations, planes)
     return tiled.crop(planes)[:count]
-
-
-# --------------------------------------------------------------------------------------------------
-# The standard deviation of a map's error, in ln or in units of intensity.
-
-
-_CELLS_PER_JOB = 65_536  # so that what is shared by all columns stays in the cache
-_CLIP_SIGMAS = 3.0  # larger misses are clipped: a few dead sensors must not widen every interval
-_PRIOR_STATIONS = 2.0  # the fitted sill counts as this many, which matters in a small network
-_LEAST_EVENT_SHARE = 0.25  # of the squared misses, however much the site field could explain
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,6 @@ import uvicorn
 
 from shakemesh.core.errors import InputError, ShakemeshError
 from shakemesh.live.alerts.messages import ALERT_TYPES, SILENCE_TYPES
-from shakemesh.live.commands import Reloader, keep_mesh, with_kept_mesh
 from shakemesh.live.config import LiveConfig, Refusal
 from shakemesh.live.delivery.notifier import Notifier
 from shakemesh.live.delivery.outbox import Outbox
@@ -35,6 +34,7 @@ from shakemesh.live.inputs.broker import Broker
 from shakemesh.live.inputs.mqtt import MqttLink
 from shakemesh.live.limits import raise_file_limit
 from shakemesh.live.pipeline import Pipeline
+from shakemesh.live.reloading import Reloader, keep_mesh, with_kept_mesh
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.store.upkeep import delete_old_routine_readings
 from shakemesh.live.telemetry import log, log_as_json

@@ -11,8 +11,8 @@ import shakemesh as sm
 from shakemesh.earthquake import attenuation
 from shakemesh.earthquake.trend import predictors
 from shakemesh.interpolation.options import Options
-from shakemesh.interpolation.outliers import robust_covariance
 from shakemesh.interpolation.state import MapState
+from shakemesh.interpolation.suspects import robust_covariance
 from shakemesh.interpolation.tiling import blocks
 from twin import (
     GEOD,

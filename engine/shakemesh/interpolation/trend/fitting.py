@@ -38,7 +38,7 @@ from shakemesh.earthquake.trend import (
 )
 from shakemesh.geostatistics.covariance import USUAL_VARIANCE
 from shakemesh.geostatistics.kriging import SLOPE_SPREAD, refitted, root_of, solve_whole
-from shakemesh.interpolation.outliers import departures, robust_covariance
+from shakemesh.interpolation.suspects import departures, robust_covariance
 
 # The cost grows with the square of the stations, or faster, so a sample of them serves.
 _MOST_FOR_SOURCE = 256

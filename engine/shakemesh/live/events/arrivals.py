@@ -106,7 +106,7 @@ class Arrivals:
         if new:
             lon, lat = np.array([positions[name] for name in new]).T
             self._add(new, lon, lat)
-            self._correct_clocks()
+            self._correct_clocks()  # the named arrays are views of the corrected table
 
     def note(self, stations: Sequence[Held], now_s: float) -> None:
         """Take what now stands for these stations."""

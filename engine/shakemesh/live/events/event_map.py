@@ -46,9 +46,8 @@ def _engine(
 
 
 def _first_of(stations: Collection[str], most: int = 5) -> str:
-    """Like `some_of` them in order, without sorting thousands in each revision."""
-    rest = f" and {len(stations) - most} more" if len(stations) > most else ""
-    return ", ".join(heapq.nsmallest(most, stations)) + rest
+    """By name, without sorting thousands in each revision."""
+    return some_of(heapq.nsmallest(most, stations), most, total=len(stations))
 
 
 class EventMap:

@@ -260,8 +260,9 @@ class Journal(Database):
     def acknowledgements(self, event: str) -> dict[int, dict[str, str]]:
         return self._acknowledgements("event = ?", event)
 
-    def acknowledgements_from(self, number: int) -> dict[int, dict[str, str]]:
-        return self._acknowledgements("alert >= ?", number)
+    def acknowledgements_of(self, numbers: list[int]) -> dict[int, dict[str, str]]:
+        where = "alert IN (SELECT value FROM json_each(?))"
+        return self._acknowledgements(where, json.dumps(numbers))
 
     def has_trigger(self, event: str) -> bool:
         return bool(

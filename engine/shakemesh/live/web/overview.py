@@ -47,10 +47,10 @@ class AlertBoard:
         with self._lock:
             pipeline.listeners.append(self._hear)
             messages = pipeline.journal.latched_alerts(MOST_ALERTS)
-            first = messages[0]["number"] if messages else 0
+            numbers = [body["number"] for body in messages]
             for body in messages:
                 self._take(body.get("type", ALERT), body)
-            for number, who in pipeline.journal.acknowledgements_from(first).items():
+            for number, who in pipeline.journal.acknowledgements_of(numbers).items():
                 self._take("acknowledged", {"number": number} | who)
 
     def pending(self) -> dict[str, dict[str, int]]:

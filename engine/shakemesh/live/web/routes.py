@@ -16,7 +16,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.types import Receive, Scope, Send
 
 from shakemesh.core.errors import InputError, MissingExtraError
-from shakemesh.live.commands import Commands, Reloader
+from shakemesh.live.commands import Commands
 from shakemesh.live.config import Refusal
 from shakemesh.live.delivery.notifier import Notifier
 from shakemesh.live.delivery.outbox import Outbox
@@ -25,6 +25,7 @@ from shakemesh.live.health import Health
 from shakemesh.live.impact_requests import ImpactRequests
 from shakemesh.live.inputs import http
 from shakemesh.live.pipeline import Pipeline
+from shakemesh.live.reloading import Reloader
 from shakemesh.live.store.archive import Archive
 from shakemesh.live.telemetry import to_json
 from shakemesh.live.web.downloads import Downloads
