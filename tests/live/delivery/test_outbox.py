@@ -1,4 +1,5 @@
 import random
+import socket
 import sqlite3
 import threading
 import time
@@ -10,13 +11,15 @@ from messages import journal_messages, message
 from pipelines import EAST, WEST, Live, lattice
 from receivers import Receiver
 from servers import Server, free_port, until, zones_file
+from shakemesh.core.errors import ShakemeshError
 from shakemesh.live.alerts.messages import ALERT_TYPES, SILENCE_TYPES
+from shakemesh.live.clients.client import ServiceClient
 from shakemesh.live.config import Refusal
 from shakemesh.live.delivery.outbox import Outbox
 from shakemesh.live.delivery.senders import Webhook, http_outcome
 from shakemesh.live.delivery.way import DELIVERED, Outcome
 from shakemesh.live.health import Health
-from shakemesh.live.store import database
+from shakemesh.live.store import schema
 from shakemesh.live.store.statements import store_alerts
 from shakemesh.live.store.upkeep import archive
 
@@ -137,6 +140,21 @@ def test_a_message_that_the_receiver_hangs_up_on_does_not_hold_the_way():
     assert Webhook(f"http://127.0.0.1:{free_port()}").send(message(1)).result == "unavailable"
 
 
+@pytest.mark.parametrize(("scheme", "port"), [("http", 80), ("https", 443)])
+def test_an_ipv6_address_with_no_port_gets_the_usual_one(monkeypatch, scheme, port):
+    asked = []
+
+    def refuse(address, *_):
+        asked.append(address)
+        raise ConnectionRefusedError
+
+    monkeypatch.setattr(socket, "create_connection", refuse)
+    Webhook(f"{scheme}://[::1]/alerts").send(message(1))
+    with pytest.raises(ShakemeshError, match="cannot reach"):
+        ServiceClient(f"{scheme}://[::1]").request("GET", "/v1/status")
+    assert asked == [("::1", port)] * 2
+
+
 def test_retry_after_holds_the_whole_way_for_as_long_as_it_asks(tmp_path):
     with Run(tmp_path) as run:
         run.journal({"name": "a"}, {"name": "b"})
@@ -251,7 +269,7 @@ def test_on_a_full_disk_messages_still_go_and_only_once(tmp_path, monkeypatch):
 @pytest.mark.parametrize("had_broker", [True, False])
 def test_what_format_2_left_undelivered_is_delivered(tmp_path, had_broker):
     with closing(sqlite3.connect(tmp_path / "journal.sqlite")) as old, old:
-        old.executescript(f"{database._FORMAT_1} {database._TO_FORMAT_2} PRAGMA user_version = 2;")
+        old.executescript(f"{schema._FORMAT_1} {schema._TO_FORMAT_2} PRAGMA user_version = 2;")
         for number, posted in ((1, 1), (2, 0)):
             body = f'{{"kind": "zone", "name": "z{number}", "event": "e"}}'
             row = (number, body, posted)

@@ -1,6 +1,6 @@
 """The journal: every accepted report, and which revision of which event each one entered.
 
-This module has the queries, statements.py the changes, and database.py the tables. A unary + before
+This module has the queries, statements.py the changes, and schema.py the tables. A unary + before
 a column keeps SQLite from using that column's index, where another index is far better.
 """
 
@@ -260,8 +260,9 @@ class Journal(Database):
     def acknowledgements(self, event: str) -> dict[int, dict[str, str]]:
         return self._acknowledgements("event = ?", event)
 
-    def acknowledgements_from(self, number: int) -> dict[int, dict[str, str]]:
-        return self._acknowledgements("alert >= ?", number)
+    def acknowledgements_of(self, numbers: list[int]) -> dict[int, dict[str, str]]:
+        where = "alert IN (SELECT value FROM json_each(?))"
+        return self._acknowledgements(where, json.dumps(numbers))
 
     def has_trigger(self, event: str) -> bool:
         return bool(

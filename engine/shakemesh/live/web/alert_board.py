@@ -44,8 +44,8 @@ class AlertBoard:
             messages = pipeline.journal.latched_alerts(MOST_ALERTS)
             for body in messages:
                 self._take(body.get("type", ALERT), body)
-            first = messages[0]["number"] if messages else 0
-            for number, acknowledgement in pipeline.journal.acknowledgements_from(first).items():
+            numbers = [body["number"] for body in messages]
+            for number, acknowledgement in pipeline.journal.acknowledgements_of(numbers).items():
                 self._take(_ACKNOWLEDGED, {"number": number} | acknowledgement)
 
     def pending(self) -> dict[str, dict[str, int]]:

@@ -1,4 +1,8 @@
-"""A map fit to publish: its extent, its sheet, and the drawing of one measure on it."""
+"""One measure as a map fit to publish, and the writer of that as a PNG.
+
+`map_figure` draws it. `frame_for` chooses the part of the world that it shows, and `new_page` lays
+out the sheet around it: heading, key and footer.
+"""
 
 import contextlib
 import json
@@ -30,14 +34,125 @@ from shakemesh.writers.drawing.map_marks import Names, width_em
 from shakemesh.writers.result_facts import drawn_source, epicentre_of
 from shakemesh.writers.style import Style, Translator
 
-# --------------------------------------------------------------------------------------------------
-# Which part of the world a picture shows, and the sheet around it: heading, key and footer.
-
-
+# The frame.
 _SHAKEN_SHARE = 0.1  # of the strongest reading
 _LEAST_STATIONS = 20  # in the frame, however few of them shook
 _MARGIN_SHARE = 0.08  # of the longer side, added all round
 _LEAST_ASPECT = 0.75  # the shorter side over the longer, before the margin
+
+# The sheet. Names that end in _IN are in inches.
+_LEFT_IN = 0.75  # room for the latitudes
+_RIGHT_IN = 1.05  # room for the colour bar
+_KEY_IN = 0.72  # room under the map for the longitudes and the key
+_LINE_IN = 0.15  # of the footer
+_FOOTER_COLOUR = "#52606D"
+_KEY_PT = 8
+_MAP_IN = 8.0  # the map's longer side
+_INSET_IN = 6.0  # the same, of a map in the report
+
+
+@dataclass(frozen=True)
+class Captions:
+    measure: str
+    title: str = ""
+    earthquake: str = ""
+    notes: tuple[str, ...] = ()
+
+
+def write(result: xr.Dataset, path: Path, style: Style) -> None:
+    save_png(map_figure(result, style), path)
+
+
+def map_figure(
+    result: xr.Dataset, style: Style, frame: Mesh | None = None, inset: bool = False
+) -> Figure:
+    """An `inset` is smaller, and leaves the heading and footer to the page that holds it."""
+    mapped = choose_column(result, style.show)
+    mesh = mesh_of(result)
+    frame = frame or frame_for(result, mapped)
+    tr = Translator(style.language)
+    cells = FramedCells.of(result, mapped, mesh, frame) if mesh else None
+    values = cells.coloured_values() if cells else mapped.values.values
+    in_view = frame.locate(result["station_lon"], result["station_lat"])[0] >= 0
+    thresholds = result_facts.thresholds_of(result, mapped, style.thresholds)
+    bar = ColourBar.of(result, mapped, values, in_view, thresholds)
+    nearby = _towns_to_name(result, mapped, frame)
+
+    captions = Captions(_measure_line(result, mapped, tr))
+    if not inset:
+        title = style.title or result_facts.title_of(result, tr)
+        notes = (*_notes(result, mapped, tr), _credits(result, style, bool(nearby), tr))
+        captions = Captions(
+            captions.measure, title, result_facts.earthquake_line(result, tr), notes
+        )
+    figure, axes, bar_axes = new_page(frame, captions, _INSET_IN if inset else _MAP_IN)
+    basemap.draw_shore(axes, frame)
+    names = Names(axes)
+    map_marks.draw_stations(axes, frame, result, mapped, bar.scale, names, tr)
+    if cells:
+        cells.draw(axes, bar.scale, tr)
+        axes.set_aspect("auto")
+        if cells.leaves_land_grey(frame):
+            axes.fill_between([], [], fc=basemap.LAND, ec=INK, linewidth=0.4, label=tr("No data"))
+    else:
+        map_marks.draw_points(axes, frame, result, values, bar.scale, tr)
+    map_marks.draw_source(axes, frame, result, names, tr)
+    map_marks.draw_zones(axes, frame, result, names, tr)
+    if nearby and names.add_towns(frame, nearby, style.language):
+        axes.plot([], [], "s", markersize=3.5, color=INK, label=tr("Town"))
+    if bar.thresholds:
+        label = f"{tr('Threshold')} {', '.join(f'{value:g}' for value in bar.thresholds)}"
+        axes.plot([], [], ">", color=INK, label=label)
+    basemap.label_degrees(axes, frame)
+    basemap.draw_scale_bar(axes, basemap.ground_size_km(frame)[0])
+    bar.draw(bar_axes, mapped, tr)
+    draw_key(figure, axes)
+    return figure
+
+
+def _towns_to_name(result: xr.Dataset, mapped: MappedColumn, frame: Mesh) -> list[geography.Town]:
+    """The largest first, but among the foremost the largest of those that shook hardest."""
+    nearby = geography.towns_in(frame.bbox)
+    shaken = [] if mapped.other else [x.town for x in result_facts.shaken_towns(result, mapped)]
+    hardest = sorted(shaken[: max(len(shaken) // 10, 5)], key=lambda town: -town.population)
+    return nearby[:3] + hardest[:1] + nearby[3:]
+
+
+def _measure_line(result: xr.Dataset, mapped: MappedColumn, tr: Translator) -> str:
+    line = tr.column_title(mapped.column)
+    if mapped.other:
+        is_sigma = mapped.other.name == f"{mapped.column.name}_sigma"
+        line = tr("Uncertainty: {measure}", measure=line) if is_sigma else mapped.other.name
+    elif mapped.estimated_from:
+        line += tr(" (ESTIMATE from {source}, not measured)", source=mapped.estimated_from.upper())
+    return tr("SCENARIO: ") + line if "scenario" in result.attrs else line
+
+
+def _notes(result: xr.Dataset, mapped: MappedColumn, tr: Translator) -> list[str]:
+    settings = json.loads(result.attrs["settings"])
+    mesh = mesh_of(result)
+    basis = [result_facts.stations_line(result, mapped, tr)]
+    if "imported" in result.attrs:
+        return basis
+    if "scenario" not in result.attrs:
+        method = tr.phrases(method_of(settings).names[0])
+        space = tr(settings["space"])
+        basis.append(tr("{method}, {space} space.", method=method, space=space))
+    if mesh:
+        basis.append(tr("Mesh: {mesh}.", mesh=tr.phrases(repr(mesh))))
+    notes = [" ".join(basis), result_facts.amplification_line(result, mapped, tr)]
+    if "trend" in result.attrs:
+        notes.append(result_facts.trend_line(result, tr))
+    if mapped.estimated_from and tr.language == "en":
+        notes.append(f"{mapped.column.measure.title} {mapped.values.attrs['comment']}.")
+    return notes
+
+
+def _credits(result: xr.Dataset, style: Style, has_towns: bool, tr: Translator) -> str:
+    credits = [style.credit, tr("Shoreline: GSHHG.")]
+    if has_towns:
+        credits.append(f"{tr(geography.CREDIT)}.")
+    return " ".join(filter(None, [*credits, f"{result.attrs['source']}."]))
 
 
 def frame_for(result: xr.Dataset, mapped: MappedColumn) -> Mesh:
@@ -118,22 +233,6 @@ def _with_margin(places_km: Floats) -> Floats:
     return np.array([(low + high) / 2 - half_km, (low + high) / 2 + half_km])
 
 
-_LEFT_IN = 0.75  # inches, as are all that end in _IN; room for the latitudes
-_RIGHT_IN = 1.05  # room for the colour bar
-_KEY_IN = 0.72  # room under the map for the longitudes and the key
-_LINE_IN = 0.15  # of the footer
-_FOOTER_COLOUR = "#52606D"
-_KEY_PT = 8
-
-
-@dataclass(frozen=True)
-class Captions:
-    measure: str
-    title: str = ""
-    earthquake: str = ""
-    notes: tuple[str, ...] = ()
-
-
 def new_page(frame: Mesh, captions: Captions, side_in: float) -> tuple[Figure, Axes, Axes]:
     """The figure, the map's axes and the colour bar's. `side_in` is the map's longer side."""
     size_km = ground_size_km(frame)
@@ -201,107 +300,3 @@ def _wrap(text: str, room_em: float) -> list[str]:
             lines.append("")
         lines[-1] += word
     return [line.rstrip() for line in lines if line]
-
-
-# --------------------------------------------------------------------------------------------------
-# One measure as a map fit to publish, and the writer of that as a PNG.
-
-
-def write(result: xr.Dataset, path: Path, style: Style) -> None:
-    save_png(map_figure(result, style), path)
-
-
-_MAP_IN = 8.0  # the longer side, in inches
-_INSET_IN = 6.0  # the same, of a map in the report
-
-
-def map_figure(
-    result: xr.Dataset, style: Style, frame: Mesh | None = None, inset: bool = False
-) -> Figure:
-    """An `inset` is smaller, and leaves the heading and footer to the page that holds it."""
-    mapped = choose_column(result, style.show)
-    mesh = mesh_of(result)
-    frame = frame or frame_for(result, mapped)
-    tr = Translator(style.language)
-    cells = FramedCells.of(result, mapped, mesh, frame) if mesh else None
-    values = cells.coloured_values() if cells else mapped.values.values
-    in_view = frame.locate(result["station_lon"], result["station_lat"])[0] >= 0
-    thresholds = result_facts.thresholds_of(result, mapped, style.thresholds)
-    bar = ColourBar.of(result, mapped, values, in_view, thresholds)
-    nearby = _towns_to_name(result, mapped, frame)
-
-    captions = Captions(_measure_line(result, mapped, tr))
-    if not inset:
-        title = style.title or result_facts.title_of(result, tr)
-        notes = (*_notes(result, mapped, tr), _credits(result, style, bool(nearby), tr))
-        captions = Captions(
-            captions.measure, title, result_facts.earthquake_line(result, tr), notes
-        )
-    figure, axes, bar_axes = new_page(frame, captions, _INSET_IN if inset else _MAP_IN)
-    basemap.draw_shore(axes, frame)
-    map_marks.draw_stations(axes, frame, result, mapped, bar.scale, tr)
-    if cells:
-        cells.draw(axes, bar.scale, tr)
-        axes.set_aspect("auto")
-        if cells.leaves_land_grey(frame):
-            axes.fill_between([], [], fc=basemap.LAND, ec=INK, linewidth=0.4, label=tr("No data"))
-    else:
-        map_marks.draw_points(axes, frame, result, values, bar.scale, tr)
-    names = Names(axes)
-    map_marks.draw_source(axes, frame, result, names, tr)
-    map_marks.draw_zones(axes, frame, result, names, tr)
-    if nearby and names.add_towns(frame, nearby, style.language):
-        axes.plot([], [], "s", markersize=3.5, color=INK, label=tr("Town"))
-    if bar.thresholds:
-        label = f"{tr('Threshold')} {', '.join(f'{value:g}' for value in bar.thresholds)}"
-        axes.plot([], [], ">", color=INK, label=label)
-    basemap.label_degrees(axes, frame)
-    basemap.draw_scale_bar(axes, basemap.ground_size_km(frame)[0])
-    bar.draw(bar_axes, mapped, tr)
-    draw_key(figure, axes)
-    return figure
-
-
-def _towns_to_name(result: xr.Dataset, mapped: MappedColumn, frame: Mesh) -> list[geography.Town]:
-    """The largest first, but among the foremost the largest of those that shook hardest."""
-    nearby = geography.towns_in(frame.bbox)
-    shaken = [] if mapped.other else [x.town for x in result_facts.shaken_towns(result, mapped)]
-    hardest = sorted(shaken[: max(len(shaken) // 10, 5)], key=lambda town: -town.population)
-    return nearby[:3] + hardest[:1] + nearby[3:]
-
-
-def _measure_line(result: xr.Dataset, mapped: MappedColumn, tr: Translator) -> str:
-    line = tr.column_title(mapped.column)
-    if mapped.other:
-        is_sigma = mapped.other.name == f"{mapped.column.name}_sigma"
-        line = tr("Uncertainty: {measure}", measure=line) if is_sigma else mapped.other.name
-    elif mapped.estimated_from:
-        line += tr(" (ESTIMATE from {source}, not measured)", source=mapped.estimated_from.upper())
-    return tr("SCENARIO: ") + line if "scenario" in result.attrs else line
-
-
-def _notes(result: xr.Dataset, mapped: MappedColumn, tr: Translator) -> list[str]:
-    settings = json.loads(result.attrs["settings"])
-    mesh = mesh_of(result)
-    basis = [result_facts.stations_line(result, mapped, tr)]
-    if "imported" in result.attrs:
-        return basis
-    if "scenario" not in result.attrs:
-        method = tr.phrases(method_of(settings).names[0])
-        space = tr(settings["space"])
-        basis.append(tr("{method}, {space} space.", method=method, space=space))
-    if mesh:
-        basis.append(tr("Mesh: {mesh}.", mesh=tr.phrases(repr(mesh))))
-    notes = [" ".join(basis), result_facts.amplification_line(result, mapped, tr)]
-    if "trend" in result.attrs:
-        notes.append(result_facts.trend_line(result, tr))
-    if mapped.estimated_from and tr.language == "en":
-        notes.append(f"{mapped.column.measure.title} {mapped.values.attrs['comment']}.")
-    return notes
-
-
-def _credits(result: xr.Dataset, style: Style, has_towns: bool, tr: Translator) -> str:
-    credits = [style.credit, tr("Shoreline: GSHHG.")]
-    if has_towns:
-        credits.append(f"{tr(geography.CREDIT)}.")
-    return " ".join(filter(None, [*credits, f"{result.attrs['source']}."]))
