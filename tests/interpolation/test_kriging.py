@@ -105,6 +105,15 @@ def test_very_few_identical_stations(count, method):
     assert 0 < result.si_sigma[0] < result.si_sigma[1] < 2
 
 
+@pytest.mark.parametrize("count", [2, 3, 5])
+@pytest.mark.parametrize("method", ["idw", "kriging"])
+def test_a_few_stations_that_agree_do_not_make_the_map_certain(count, method):
+    """Within one earthquake, readings scatter by about 0.5 in ln."""
+    table = network(count).assign(si=5.0)
+    result = mapped(table, points([140.3], [35.7]), method=method, uncertainty=True)
+    assert 0.4 < result.si_sigma.item() < 0.8
+
+
 @pytest.mark.parametrize(
     "options",
     [{}, {"method": "kriging"}, {"neighbours": None, "space": "linear"}, {"neighbours": 3}],

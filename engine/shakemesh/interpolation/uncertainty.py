@@ -44,6 +44,9 @@ _PLACES_PER_JOB = 2000
 _CELLS_PER_JOB = 65_536  # so that what is shared by all columns stays in the cache
 _CLIP_SIGMAS = 3.0  # larger misses are clipped: a few dead sensors must not widen every interval
 _PRIOR_STATIONS = 2.0  # the fitted sill counts as this many, which matters in a small network
+# A few stations may agree by chance. So the variance stays above the usual one's share, if that
+# counted as this many stations. It was chosen on `benchmarks/few_stations.py`.
+_USUAL_STATIONS = 16.0
 _LEAST_EVENT_SHARE = 0.25  # of the squared misses, however much the site field could explain
 
 
@@ -371,9 +374,10 @@ def _fit(
     nugget = float(covariance.nugget_share[0])
     neighbours = min(method.neighbours or MOST_NEIGHBOURS, MOST_NEIGHBOURS)
     estimator = Estimator(xyz_m, covariance.range_m, nugget, kriging, neighbours, trend)
+    usual_share = _USUAL_STATIONS / (_USUAL_STATIONS + len(rows) - 1)
+    least_scale = np.full(len(columns), usual_share * USUAL_VARIANCE / (1 + nugget))
     if len(rows) == 1:
-        scale = np.full(len(columns), USUAL_VARIANCE / (1 + nugget))
-        return _EventError(estimator, rows, columns, scale, 1)
+        return _EventError(estimator, rows, columns, least_scale, 1)
 
     # Predict each station from the others, and compare its miss with its unit variance.
     others = others_of(xyz_m, min(neighbours, len(rows) - 1))
@@ -390,4 +394,5 @@ def _fit(
     total = (misses - site_variances / unit).sum(axis=0)
     total = np.maximum(total, _LEAST_EVENT_SHARE * misses.sum(axis=0))
     scale = (total + _PRIOR_STATIONS * covariance.sill) / (len(rows) + _PRIOR_STATIONS)
+    scale = np.maximum(scale, least_scale)
     return _EventError(estimator, rows, columns, scale, float(squares.mean()))
