@@ -173,3 +173,16 @@ def test_the_report_opens_offline_and_keeps_text_as_text(cli, tmp_path, page):
     )
     assert "is negative" in text
     assert f"{expected.rmse[expected.method == 'no site, 8 log'].iloc[0]:.3f}" in text
+
+
+def test_the_error_at_calibrated_stations_is_not_given_as_that_between_them(tmp_path):
+    table = network(40, ["pgv"])
+    site = sm.SiteModel.from_table(table.assign(pgv=table.pgv / 10))  # it explains every reading
+    mesh = sm.Mesh.from_bbox(TOKYO, "2km")
+    said = {}
+    for name, options in {"plain": {}, "calibrated": {"site": site}}.items():
+        sm.write(sm.interpolate(sm.read_observations(table), mesh, **options), tmp_path / "r.html")
+        said[name] = (tmp_path / "r.html").read_text("utf-8")
+    assert "Between stations, expect an error of about a factor of" in said["plain"]
+    assert "Between stations, expect" not in said["calibrated"]
+    assert "At the stations, the error is about a factor of 1.0. Between" in said["calibrated"]

@@ -165,7 +165,7 @@ def write(result: xr.Dataset, path: Path, style: Style) -> None:
         columns=[mapped.column for mapped in scalars],
         stations=_stations(result, scalars, main),
         settings=setting_rows(result, tr),
-        has_site_model=bool(json.loads(result.attrs["settings"]).get("site")),
+        has_site_model=result_facts.has_site_model(result),
         inputs=json.loads(result.attrs["inputs"]) + impact.get("impact_inputs", []),
     )
     path.write_text(page, encoding="utf-8")

@@ -51,7 +51,7 @@ def trust(
     if suspects := result.attrs["stations_suspect"]:
         lines[0] += " " + tr("Suspect, but kept: {count:,}.", count=suspects)
     if "scenario" not in result.attrs:
-        lines.append(_error_line(result_facts.measured_column(result, main), scores, tr))
+        lines.append(_error_line(result, main, scores, tr))
     if main.estimated_from:
         words = "{measure} is an estimate from {source}, which adds error."
         source = main.estimated_from.upper()
@@ -123,12 +123,20 @@ def _is_source_beyond_mesh(result: xr.Dataset) -> bool:
     return bool(mesh and places and (mesh.locate(*np.transpose(places))[0] < 0).any())
 
 
-def _error_line(measured: MappedColumn, scores: pd.DataFrame | None, tr: Translator) -> str:
+def _error_line(
+    result: xr.Dataset, main: MappedColumn, scores: pd.DataFrame | None, tr: Translator
+) -> str:
+    measured = result_facts.measured_column(result, main)
     errors = {} if scores is None else dict(zip(scores["column"], scores["rmse"], strict=True))
     rmse = errors.get(measured.column.name, math.nan)
     if math.isnan(rmse):
         return tr("The error between stations could not be measured.")
     if measured.column.measure.per_ln_amplitude:
-        return tr("Between stations, expect an error of about ±{rmse:.1f}.", rmse=rmse)
-    words = "Between stations, expect an error of about a factor of {factor:.1f}."
-    return tr(words, factor=math.exp(rmse))
+        error = f"±{rmse:.1f}"
+    else:
+        error = tr("a factor of {factor:.1f}", factor=math.exp(rmse))
+    if result_facts.has_site_model(result):  # it knows the held-out stations' own ground
+        words = "At the stations, the error is about {error}. Between them it is larger."
+    else:
+        words = "Between stations, expect an error of about {error}."
+    return tr(words, error=error)

@@ -56,6 +56,10 @@ def stations_behind(result: xr.Dataset, mapped: MappedColumn) -> Flags:
     return np.asarray(stations_in_map(result) & ~np.isnan(mapped.at_stations.values))
 
 
+def has_site_model(result: xr.Dataset) -> bool:
+    return bool(json.loads(result.attrs["settings"]).get("site"))
+
+
 def epicentre_of(result: xr.Dataset) -> tuple[float, float] | None:
     facts = result.attrs
     return (float(facts["event_lon"]), float(facts["event_lat"])) if "event_lon" in facts else None
