@@ -67,6 +67,7 @@ SHOWN_BY = {
     "core/screening.py:check_rules": OF_READINGS,
     "core/screening.py:require_one_event": ("map", "replay"),
     "download/": ("download",),
+    "impact/damage.py:require_measure": ("map",),  # it says how to make the map
     "impact/": OF_IMPACT,
     "live/": ("serve",),
     "live/clients/seedlink_server.py": ("replay",),

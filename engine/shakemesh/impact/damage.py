@@ -17,7 +17,7 @@ from scipy.sparse import csr_array, hstack
 from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.errors import InputError, some_of
 from shakemesh.core.geometry.mesh import Mesh
-from shakemesh.core.measures.products import MMI
+from shakemesh.core.measures.completion import sources_of
 from shakemesh.core.measures.table import Column
 from shakemesh.impact import pieces
 from shakemesh.impact.curves.curve import NO_DAMAGE, REPAIRS, DamageCurve, UncertainShaking
@@ -52,12 +52,17 @@ class Damage:
 
 
 def require_measure(curve: DamageCurve, has: Collection[Column]) -> None:
-    if curve.column not in has:
-        raise InputError(
-            f"curve {curve.name} takes {curve.column.name}, which the map lacks; it has "
-            f"{some_of((column.name for column in has), 12) or 'no measure yet'}"
-            + (". To estimate it, map with --measure mmi" if curve.column == MMI else "")
-        )
+    if curve.column in has:
+        return
+    message = (
+        f"curve {curve.name} takes {curve.column.name}, which the map lacks; it has "
+        f"{some_of((column.name for column in has), 12) or 'no measure yet'}"
+    )
+    if any(source.column in has for source in sources_of(curve.column)):
+        # `--measure` replaces the usual outputs, so those are named too.
+        names = dict.fromkeys(column.variable for column in (*has, curve.column))
+        message += ". To estimate it, map with --measure " + " --measure ".join(names)
+    raise InputError(message)
 
 
 class PlacedAssets:

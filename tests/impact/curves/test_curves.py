@@ -190,7 +190,8 @@ def test_a_faulty_nrml_file_is_refused(tmp_path, old, new, said):
 
 
 def test_a_measure_is_never_converted_for_a_curve(nrml):
-    with pytest.raises(sm.InputError, match="ala-2001 takes pgv, which the map lacks; it has si"):
+    said = "ala-2001 takes pgv, which the map lacks; it has si.* --measure si .*--measure pgv$"
+    with pytest.raises(sm.InputError, match=said):
         one(painted(si=30), sm.read_damage_curves("ala-2001"), length_km=1)
     assert one(painted(pga=300), nrml, taxonomy="MUR").measure == "pga"  # "tall" is not in use
 

@@ -73,7 +73,8 @@ def run(settings: Settings) -> Summary:
     }
     mapped = map_command.map_readings(Settings.model_validate(EXAMPLE | job), example_vs30())
     _copy_examples(folder / "example-data")
-    return Summary(summary.lines + mapped.lines, summary.facts | mapped.facts)
+    last_line = f"Open {outputs[0]} to see the map."
+    return Summary([*summary.lines, *mapped.lines, last_line], summary.facts | mapped.facts)
 
 
 def _copy_examples(folder: Path) -> None:
@@ -116,6 +117,7 @@ def _hold_out(past: "sm.Observations", mainshock: "sm.Observations", summary: Su
     )
     rmse = dict(zip(validation.scores["method"], validation.scores["rmse"], strict=True))
     lines = "".join(f"\n  {error:.3f}  {method}" for method, error in rmse.items())
+    lines += "\n  (8 log: 1/r² of the nearest 8 stations' logarithms; paper: Suetomi et al. 2012)"
     summary.add(f"Hold-out error of the M7.1's PGV, as ln RMSE:{lines}", hold_out_rmse=rmse)
     known = rmse["known site, 8 log"]
     unknown = rmse["unknown site, 8 log"]

@@ -84,7 +84,7 @@ def delays_s(observations: Observations) -> tuple[Floats, str]:
         basis = "S-wave travel times"
     else:
         seconds = np.linspace(0, _SPREAD_S, len(observations))
-        basis = f"an even spread over {_SPREAD_S:g} s"
+        basis = "an even spread, since they have no times and no hypocentre"
     return seconds - seconds.min(), basis
 
 
