@@ -10,7 +10,7 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-from shakemesh.core.measures.table import Column
+from shakemesh.core.measures.table import Column, Measure
 from shakemesh.impact.thresholds import Threshold
 from shakemesh.site.vs30_maps import Vs30Map
 
@@ -44,8 +44,11 @@ class Translator:
                 english = re.sub(pattern, japanese, english)
         return english
 
+    def measure_title(self, measure: Measure) -> str:
+        return measure.japanese_title if self.language == "ja" else measure.title
+
     def column_title(self, column: Column) -> str:
-        title = self(column.measure.title)
+        title = self.measure_title(column.measure)
         if column.period_s is None:
             return title
         words = "{title} at {period:g} s, {damping:g} % damping"

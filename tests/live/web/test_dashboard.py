@@ -361,7 +361,7 @@ def test_the_page_and_the_services_warnings_are_in_japanese(shaken, page):
     page.goto(shaken.url)
     expect(page.locator("#warnings")).to_contain_text("下限値の観測点があり")
     expect(page.locator("#headline")).to_contain_text(re.compile(r"付近 · SI値 150 cm/s.*震度"))
-    expect(page.locator("#measure")).to_contain_text("SI 値")
+    expect(page.locator("#measure")).to_contain_text("SI値")
     assert not re.search("[a-z]{2,} [a-z]{2,}", page.inner_text("body"))
 
     def translated(text):

@@ -18,10 +18,6 @@ from shakemesh.core.arrays import Floats
 from shakemesh.core.errors import InputError
 from shakemesh.core.measures import intensity, si
 
-# --------------------------------------------------------------------------------------------------
-# The measures.
-
-
 STANDARD_GRAVITY_GAL = 980.665
 
 # Each spelling of a unit, normalised as table headers are, and its factor to cm/s or to gal.
@@ -114,7 +110,7 @@ _ROWS = (
     Measure(
         name="si",
         title="SI value",
-        japanese_title="SI 値",
+        japanese_title="SI値",
         unit="cm/s",
         cf_unit="cm s-1",
         input_units=VELOCITY_UNITS,
@@ -155,7 +151,7 @@ _ROWS = (
     Measure(
         name="psi",
         title="Velocity PSI",
-        japanese_title="速度 PSI 値",
+        japanese_title="速度PSI値",
         unit="cm/s^0.5",
         cf_unit="cm s-0.5",
         input_units={"cm/s0.5": 1.0, "m/s0.5": 100.0},
@@ -205,7 +201,7 @@ _ROWS = (
     Measure(
         name="sv",
         title="Relative velocity response",
-        japanese_title="速度応答",
+        japanese_title="相対速度応答",
         unit="cm/s",
         cf_unit="cm s-1",
         input_units=VELOCITY_UNITS,
@@ -218,7 +214,7 @@ _ROWS = (
     Measure(
         name="sa",
         title="Pseudo-acceleration response",
-        japanese_title="加速度応答",
+        japanese_title="擬似加速度応答",
         unit="gal",
         cf_unit="cm s-2",
         input_units=ACCELERATION_UNITS,
@@ -230,7 +226,7 @@ _ROWS = (
     Measure(
         name="duration_p",
         title="Duration, 5-95 % of power",
-        japanese_title="継続時間 (5-95 %)",
+        japanese_title="継続時間（パワーの5～95%）",
         unit="s",
         cf_unit="s",
         input_units=_TIME_UNITS,
@@ -240,7 +236,7 @@ _ROWS = (
     Measure(
         name="duration_b",
         title="Duration above 10 % of the peak",
-        japanese_title="継続時間 (10 % 以上)",
+        japanese_title="継続時間（最大値の10%以上）",
         unit="s",
         cf_unit="s",
         input_units=_TIME_UNITS,
@@ -250,7 +246,7 @@ _ROWS = (
     Measure(
         name="power",
         title="Total power",
-        japanese_title="全パワー",
+        japanese_title="トータルパワー",
         unit="cm²/s³",
         cf_unit="cm2 s-3",
         input_units={"cm2/s3": 1.0, "m2/s3": 1e4},
@@ -263,7 +259,7 @@ _ROWS = (
     Measure(
         name="rms",
         title="RMS acceleration",
-        japanese_title="RMS 加速度",
+        japanese_title="RMS加速度",
         unit="gal",
         cf_unit="cm s-2",
         input_units=ACCELERATION_UNITS,
@@ -276,10 +272,6 @@ _ROWS = (
 )
 
 MEASURES: Mapping[str, Measure] = {measure.name: measure for measure in _ROWS}
-
-
-# --------------------------------------------------------------------------------------------------
-# A column is one measure, or one period of a spectrum at one damping.
 
 
 # A measure, a period in s, and perhaps a damping in per cent: sv_1.0_h5.

@@ -263,7 +263,7 @@ def _extremes(values: Floats32) -> tuple[float, float]:
 
 def _label(mapped: MappedColumn, tr: Translator) -> str:
     measure = mapped.column.measure
-    label = tr(measure.title) + (f" ({measure.unit})" if measure.unit else "")
+    label = tr.measure_title(measure) + (f" ({measure.unit})" if measure.unit else "")
     if mapped.palette == "jma":
         label = tr("JMA seismic intensity class")
     if band := mapped.other:

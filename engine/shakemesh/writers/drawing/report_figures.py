@@ -77,7 +77,7 @@ def distance_figure(result: xr.Dataset, mapped: MappedColumn, tr: Translator) ->
         axes.set_yscale("log")
         plain_log_axis(axes.yaxis)
     unit = f" ({column.measure.unit})" if column.measure.unit else ""
-    name = column.name if column.period_s else tr(column.measure.title)
+    name = column.name if column.period_s else tr.measure_title(column.measure)
     axes.set(xlabel=tr(_DISTANCES[source.level]), ylabel=name + unit)
     tidy(axes)
     key = axes.legend(fontsize=8, frameon=False, loc="upper right")
@@ -159,7 +159,7 @@ def _draw(
         line.set(color=colour, markersize=2.5 if is_curve else 5, label=f" {stations[station]}")
     measure = columns[0].measure
     damping = columns[0].damping_percent
-    title = tr("{title}, {damping:g} % damping", title=tr(measure.title), damping=damping)
+    title = tr("{title}, {damping:g} % damping", title=tr.measure_title(measure), damping=damping)
     axes.set(xlabel=tr("Period (s)"), ylabel=f"{measure.name.capitalize()} ({measure.unit})")
     axes.set_title(title, fontsize=11)
     plain_log_axis(axes.xaxis, axes.yaxis)
