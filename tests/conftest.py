@@ -48,6 +48,10 @@ def cli(tmp_path, monkeypatch):
     return run
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would go through all the libraries again
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pyproj
+from scipy.spatial.distance import cdist
 
 import shakemesh as sm
 
@@ -18,7 +19,7 @@ def xyz(lon, lat):
 
 
 def distances_m(lon, lat, stations):
-    return np.linalg.norm(xyz(lon, lat)[:, None] - xyz(stations.lon, stations.lat), axis=2)
+    return cdist(xyz(lon, lat), xyz(stations.lon, stations.lat))
 
 
 def weights(lon, lat, stations, k):
