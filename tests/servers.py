@@ -70,7 +70,7 @@ class Server:
     """`is_forked=False` starts a new interpreter each time, as users do. That takes seconds."""
 
     def __init__(self, folder, *arguments, is_forked=True, **environment):
-        self._is_forked = is_forked
+        self.is_forked = is_forked
         self.port, self.log, self.store = free_port(), folder / "server.log", folder / "store"
         self.url = f"http://127.0.0.1:{self.port}"
         self.command = [
@@ -90,7 +90,7 @@ class Server:
 
     def start(self):
         command = list(map(str, self.command))
-        if self._is_forked:
+        if self.is_forked:
             arguments = command[command.index("serve") :]
             self.process = ForkedCommand(arguments, self.log, self._environment)
         else:

@@ -153,13 +153,14 @@ def test_a_second_server_on_the_store_is_refused(server):
 
 def test_kills_at_random_moments_lose_nothing_and_sigterm_saves(tmp_path):
     table, rng, sent = network(900).assign(event="e"), np.random.default_rng(0), 0
-    with Server(tmp_path, is_forked=False) as server:
-        for _ in range(3):
+    with Server(tmp_path) as server:
+        for restart in range(3):
             threading.Timer(rng.uniform(0.05, 0.3), server.process.kill).start()
             with contextlib.suppress(httpx.TransportError):
                 while sent < len(table):
                     sent += server.post(table[sent : sent + 2])["accepted"]
             server.kill()
+            server.is_forked = restart < 2  # a real interpreter takes the SIGTERM
             server.start()
             stations = server.event("e")["stations"]
             assert stations in (sent, sent + 2)  # the last request may be stored but unanswered

@@ -26,12 +26,15 @@ def run(folder, before=""):
     return "cached" if int(hits) else "compiled"
 
 
-@pytest.mark.parametrize(("ending", "share"), [("nbi", 0), ("nbi", 0.5), ("nbc", 0), ("nbc", 0.5)])
-def test_an_empty_or_cut_cache_file_is_made_again(tmp_path, ending, share):
+def test_an_empty_or_cut_cache_file_is_made_again(tmp_path):
     assert run(tmp_path) == "compiled"
-    (path,) = tmp_path.rglob(f"*.{ending}")
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    assert [run(tmp_path), run(tmp_path)] == ["compiled", "cached"]
+    for ending, share in [("nbi", 0), ("nbi", 0.5), ("nbc", 0), ("nbc", 0.5)]:
+        (path,) = tmp_path.rglob(f"*.{ending}")
+        kept = int(share * path.stat().st_size)
+        path.write_bytes(path.read_bytes()[:kept])
+        assert run(tmp_path) == "compiled"
+        assert path.stat().st_size > 1.5 * kept
+    assert run(tmp_path) == "cached"
 
 
 @pytest.mark.parametrize(
