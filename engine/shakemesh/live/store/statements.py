@@ -6,6 +6,7 @@ history. It has a line of JSON for each station: its `Held` as nested arrays, wi
 
 import base64
 import json
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -146,7 +147,9 @@ def read_checkpoint(text: str) -> Standing:
 
 
 def _history(before: list[Any], readings: list[Any], now: list[Any]) -> History:
-    return History(_course(*before), tuple(map(Reading._make, readings)), _course(*now))
+    # Nearly all name the same columns, and a copy of that text for each would outweigh the rest.
+    kept = tuple(Reading(*numbers, sys.intern(columns)) for *numbers, columns in readings)
+    return History(_course(*before), kept, _course(*now))
 
 
 def _course(last: Any, latest: Any, strongest: Any, *rest: Any) -> Course:
