@@ -148,7 +148,10 @@ def read_checkpoint(text: str) -> Standing:
 
 def _history(before: list[Any], readings: list[Any], now: list[Any]) -> History:
     # Nearly all name the same columns, and a copy of that text for each would outweigh the rest.
-    kept = tuple(Reading(*numbers, sys.intern(columns)) for *numbers, columns in readings)
+    kept = tuple(
+        Reading(time_us, strength, triggered, sys.intern(columns))
+        for time_us, strength, triggered, columns in readings
+    )
     return History(_course(*before), kept, _course(*now))
 
 
