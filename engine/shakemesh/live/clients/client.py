@@ -13,6 +13,7 @@ from shakemesh.core.arrays import Floats, Ints
 from shakemesh.core.errors import InputError, ShakemeshError
 from shakemesh.core.observations import Observations
 from shakemesh.earthquake.earthquake import S_WAVE_KM_S, Earthquake
+from shakemesh.live.http_address import HttpAddress
 
 _SPREAD_S = 10.0  # for readings with neither times nor a hypocentre
 _TICK_S = 0.05  # reports that are due within this time go in one request
@@ -26,11 +27,7 @@ class ServiceClient:
     def __init__(self, url: str, token: str | None = None) -> None:
         try:
             parts = urlsplit(url if "//" in url else f"http://{url}")
-            kinds = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
-            kind: type[http.client.HTTPConnection] = kinds[parts.scheme]
-            # Given no port, http.client would take the end of an IPv6 address for one.
-            port = kind.default_port if parts.port is None else parts.port
-            self._connection = kind(parts.hostname or "", port, timeout=60)
+            self._connection = HttpAddress.of(parts).connection(timeout_s=60)
         except (KeyError, ValueError, http.client.InvalidURL):
             raise InputError(f"{url!r} is not an address such as http://127.0.0.1:8080") from None
         self._url = url

@@ -31,13 +31,10 @@ from shakemesh.live.config import LiveConfig
 from shakemesh.live.delivery.bulletin_words import worded
 from shakemesh.live.delivery.bulletins import Level, Row
 from shakemesh.live.delivery.way import DELIVERED, Outcome
+from shakemesh.live.http_address import HttpAddress
 from shakemesh.live.telemetry import to_json
 
 _WEBHOOK_TIMEOUT_S = 5.0  # to connect, and again for the answer; other messages wait for it
-_CONNECTION_TYPES: dict[str, type[http.client.HTTPConnection]] = {
-    "http": http.client.HTTPConnection,
-    "https": http.client.HTTPSConnection,
-}
 # Timeout, conflict (the same Idempotency-Key is still being worked on), locked, and too early.
 _PASSING_CLIENT_ERRORS = (408, 409, 423, 425)
 _TOO_MANY_REQUESTS = 429
@@ -55,10 +52,7 @@ class Webhook:
     def __init__(self, url: str) -> None:
         try:
             parts = urlsplit(url)
-            self._connection_type = _CONNECTION_TYPES[parts.scheme]
-            # Given no port, http.client would take the end of an IPv6 address for one.
-            port = self._connection_type.default_port if parts.port is None else parts.port
-            self._address = (parts.hostname or "", port)
+            self._address = HttpAddress.of(parts)
             self._path = urlunsplit(("", "", parts.path or "/", parts.query, ""))
             if not (parts.hostname and self._path.isascii()) or " " in url:
                 raise ValueError
@@ -73,9 +67,7 @@ class Webhook:
         headers = self._headers | {"idempotency-key": body["id"]}
         is_connected = False
         try:
-            with closing(
-                self._connection_type(*self._address, timeout=_WEBHOOK_TIMEOUT_S)
-            ) as connection:
+            with closing(self._address.connection(_WEBHOOK_TIMEOUT_S)) as connection:
                 connection.connect()
                 is_connected = True
                 connection.request("POST", self._path, to_json(body).encode(), headers)
