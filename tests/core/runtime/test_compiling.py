@@ -30,11 +30,8 @@ def test_an_empty_or_cut_cache_file_is_made_again(tmp_path):
     assert run(tmp_path) == "compiled"
     for ending, share in [("nbi", 0), ("nbi", 0.5), ("nbc", 0), ("nbc", 0.5)]:
         (path,) = tmp_path.rglob(f"*.{ending}")
-        kept = int(share * path.stat().st_size)
-        path.write_bytes(path.read_bytes()[:kept])
-        assert run(tmp_path) == "compiled"
-        assert path.stat().st_size > 1.5 * kept
-    assert run(tmp_path) == "cached"
+        path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+        assert [run(tmp_path), run(tmp_path)] == ["compiled", "cached"]
 
 
 @pytest.mark.parametrize(
